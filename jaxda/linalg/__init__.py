@@ -1,0 +1,1 @@
+"""Matrix kernels and their derivative rules. Nothing here knows a filter."""

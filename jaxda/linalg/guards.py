@@ -1,0 +1,40 @@
+"""Elementary operations that keep values and derivatives finite, and precise on accelerators."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` with full-precision matrix products, which GPUs and TPUs do not default to.
+
+    A custom derivative rule is traced after its caller has returned, so it needs this itself.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def safe_sqrt(x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with value and slope zero where `x <= 0`. NaN stays NaN."""
+    zero = jnp.asarray(x) <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def safe_divide(
+    a: Float[ArrayLike, "*#shape"], b: Float[ArrayLike, "*#shape"]
+) -> Float[Array, "*shape"]:
+    """`a / b`, with value and slope zero where `b == 0`."""
+    zero = jnp.asarray(b) == 0
+    return jnp.where(zero, 0, a / jnp.where(zero, 1, b))
