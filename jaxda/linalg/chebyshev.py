@@ -20,7 +20,6 @@ from jaxda.linalg.inverse_root import largest_safe_norm, tolerance
 
 _LARGEST_BOUND = 4096  # 900 terms, which cost about as much as a decomposition
 _SAMPLES = 2048
-_LONGEST_UNROLLED_SUM = 64
 
 
 class _Table(NamedTuple):
@@ -96,7 +95,7 @@ def _ascend(A: Array, x: Array, level: Array) -> tuple[Array, Array, Array]:
 
 
 def _descend(A: Array, last: list[Array], cotangent: Array, level: Array) -> tuple[Array, Array]:
-    """The cotangents of A and x. The recurrence is run backward, so none of it is stored."""
+    """The cotangents of a symmetric A and of x. The recurrence runs backward: none is stored."""
     _, starts, terms = map(jnp.asarray, _table(A.dtype))
     of_root, of_inverse = cotangent
 
@@ -106,7 +105,7 @@ def _descend(A: Array, last: list[Array], cotangent: Array, level: Array) -> tup
         odd_bar = _multiply(A, even_bar) - odd_bar + c[1, 0] * of_root + c[1, 1] * of_inverse
         even_bar = _multiply(A, odd_bar) - even_bar + c[0, 0] * of_root + c[0, 1] * of_inverse
         odd = _multiply(A, even) - odd
-        A_bar += jnp.sum(even[:, None] * odd_bar[None] + odd[:, None] * even_bar[None], axis=2)
+        A_bar += jnp.sum(odd_bar[:, None] * even[None] + even_bar[:, None] * odd[None], axis=2)
         return A_bar, even_bar, odd_bar, _multiply(A, odd) - even, odd
 
     start = jnp.zeros_like(A), jnp.zeros_like(of_root), jnp.zeros_like(of_root), *last
@@ -114,7 +113,5 @@ def _descend(A: Array, last: list[Array], cotangent: Array, level: Array) -> tup
 
 
 def _multiply(A: Float[Array, "r r P"], x: Float[Array, "r layers P"]) -> Array:
-    """Each symmetric matrix times its vectors. On a CPU, an unrolled sum is three times faster."""
-    if len(A) > _LONGEST_UNROLLED_SUM:
-        return jnp.einsum("jip,jlp->ilp", A, x)
-    return functools.reduce(jnp.add, (A[j, :, None] * x[j, None] for j in range(len(A))))
+    """Each matrix times its vectors. On a CPU, this unrolled sum beats a reduction or `einsum`."""
+    return functools.reduce(jnp.add, (A[:, j, None] * x[j, None] for j in range(len(A))))

@@ -53,9 +53,8 @@ def test_agrees_with_least_squares_however_accurate_the_observations():
         assert_analysis(analyze(*problem(scale)), problem(scale), max(1e-10, 1e-14 * scale))
 
 
-@pytest.mark.parametrize("r", [70, 260])
-def test_large_ensembles(r):
-    assert_analysis(analyze(*problem(0.2, r)), problem(0.2, r), 1e-10)
+def test_an_ensemble_too_large_for_the_series():
+    assert_analysis(analyze(*problem(r=300)), problem(r=300), 1e-10)
 
 
 def test_an_unreached_place_is_left_exactly_as_it_was():
