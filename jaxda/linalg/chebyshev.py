@@ -59,7 +59,11 @@ def root_and_inverse(
 ) -> Float[Array, "2 r layers P"]:
     """(I + G)^(-1/2) x and (I + G)⁻¹ x, for positive semidefinite G that `level` covers."""
     bound = jnp.asarray(_table(x.dtype).bounds)[level]
-    return _series(4 / bound * G - 2 * jnp.eye(len(G), dtype=G.dtype)[:, :, None], x, level)
+    eye = jnp.broadcast_to(jnp.eye(len(G), dtype=G.dtype)[:, :, None], G.shape)
+    A = 4 / bound * G - 2 * eye
+    if x.shape[1] > 2 * len(G):  # with many layers, it is cheaper to form the two matrices
+        return jnp.einsum("fijp,jlp->filp", _series(A, eye, level), x)
+    return _series(A, x, level)
 
 
 @jax.custom_jvp

@@ -12,14 +12,14 @@ NEIGHBORS = np.int32([[0, 1, 2, 3, M], [5, 4, 3, 2, 1], [2, 5, M, M, M]])
 UNREACHED = 2
 
 
-def problem(scale=1.0, r=R):
+def problem(scale=1.0, r=R, layers=LAYERS):
     """X, S, d, and a weight for each place and observation that is zero off the tables."""
     rng = np.random.default_rng(0)
     weights = np.zeros((PLACES + 1, M + 1))
     weights[POINTS[:, :, None], NEIGHBORS[:, None, :]] = rng.uniform(0.1, 1, (3, 3, 5))
     weights[UNREACHED] = weights[6, 1:] = 0
     weights[6, 5] = 1
-    X, S, d = rng.normal(size=(r, LAYERS, PLACES)), rng.normal(size=(r, M)), rng.normal(size=M)
+    X, S, d = rng.normal(size=(r, layers, PLACES)), rng.normal(size=(r, M)), rng.normal(size=M)
     return X, scale * S, scale * d, weights[:-1, :-1]
 
 
@@ -53,8 +53,9 @@ def test_agrees_with_least_squares_however_accurate_the_observations():
         assert_analysis(analyze(*problem(scale)), problem(scale), max(1e-10, 1e-14 * scale))
 
 
-def test_an_ensemble_too_large_for_the_series():
-    assert_analysis(analyze(*problem(r=300)), problem(r=300), 1e-10)
+@pytest.mark.parametrize("r, layers", [(300, 1), (3, 50)])
+def test_many_members_or_many_layers(r, layers):
+    assert_analysis(analyze(*problem(1, r, layers)), problem(1, r, layers), 1e-10)
 
 
 def test_an_unreached_place_is_left_exactly_as_it_was():
