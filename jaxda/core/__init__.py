@@ -1,0 +1,1 @@
+"""How a problem is described: system, observations, priors, covariances and geometry."""

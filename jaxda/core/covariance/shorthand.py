@@ -1,0 +1,122 @@
+"""From what a user writes for a covariance to one that fits a flat vector.
+
+`check_covariance` runs where the argument is given. `fit_covariance` runs once the state's layout
+is known.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxda.core.checks import as_real, as_variances
+from jaxda.core.covariance.base import AbstractCovariance
+from jaxda.core.covariance.kinds import BlockDiagonal, Dense, Diagonal, LowRank
+from jaxda.core.covariance.spectral import Spectral
+from jaxda.core.covariance.validity import as_covariance_matrix, is_singular_matrix
+from jaxda.core.host import is_traced
+from jaxda.core.layout import Layout, cast
+
+CovarianceLike = Any
+"""A variance, a vector of them, a matrix, a spelled-out covariance, or a dict of those."""
+
+
+def check_covariance(name: str, cov: CovarianceLike) -> CovarianceLike:
+    """`cov` with its numbers as arrays, and its concrete values checked."""
+    if isinstance(cov, AbstractCovariance):
+        return cov
+    if isinstance(cov, Mapping):
+        return {key: check_covariance(f"{name}[{key!r}]", part) for key, part in cov.items()}
+    array = as_real(name, cov)
+    return as_variances(name, array) if array.ndim < 2 else as_covariance_matrix(name, array)
+
+
+def fit_covariance(
+    name: str, cov: CovarianceLike, layout: Layout, dtype: Any, of: str = "the state"
+) -> AbstractCovariance:
+    """A checked `cov` as a covariance of the flat vector, in `dtype`. `of` names that vector."""
+    if isinstance(cov, Mapping):
+        return _fit_parts(name, cov, layout, dtype)
+    cov = cast(cov, dtype)
+    if isinstance(cov, Diagonal):
+        return _fit_variances(name, cov.variances, layout, dtype, of)
+    if not isinstance(cov, AbstractCovariance):
+        if cov.ndim < 2:
+            return _fit_variances(name, cov, layout, dtype, of)
+        cov = Dense(cov)
+    if cov.size != layout.size:
+        hint = " Its `factor` needs a row for each element." if isinstance(cov, LowRank) else ""
+        raise ValueError(
+            f"`{name}` is a covariance of shape {(cov.size, cov.size)}, but {of} has "
+            f"{layout.size} elements, which need {(layout.size, layout.size)}.{hint}"
+        )
+    if isinstance(cov, Spectral):
+        grids = [cov.eigenvalues.shape, *layout.shapes]
+        if len(grids) == 2 and min(map(len, grids)) > 1 and grids[0] != grids[1]:
+            raise ValueError(f"`{name}` is for a grid of shape {grids[0]}, but {of} has {layout}.")
+    return cov
+
+
+def _fit_variances(name: str, variances: Any, layout: Layout, dtype: Any, of: str) -> Diagonal:
+    if isinstance(variances, Mapping):
+        return _fit_parts(name, jax.tree.map(Diagonal, variances), layout, dtype)  # type: ignore
+    given = Layout.of(variances)
+    if given == layout:
+        flat = layout.ravel(variances)
+    elif given.shapes in (((),), ((layout.size,),)):
+        flat = jnp.broadcast_to(given.ravel(variances), layout.size)
+    else:
+        raise ValueError(
+            f"`{name}` has variances of shape {given}, but {of} has shape {layout}. Give one "
+            f"variance, or {layout.size} of them."
+        )
+    # A negative variance that was traced, and so unchecked, must not pass as a result.
+    return Diagonal(jnp.where(flat < 0, jnp.nan, flat) if is_traced(flat) else flat)
+
+
+def _fit_parts(name: str, parts: Mapping, layout: Layout, dtype: Any) -> AbstractCovariance:
+    state = layout.treedef.unflatten(jax.ShapeDtypeStruct(s, dtype) for s in layout.shapes)
+    if not isinstance(state, Mapping) or set(state) != set(parts):
+        has = f"the keys {list(state)}" if isinstance(state, Mapping) else "none"
+        raise ValueError(
+            f"`{name}` has the keys {list(parts)}, but the state has {has}. Give a covariance "
+            "for each key of the state, 0 where there is no error."
+        )
+    blocks = tuple(
+        fit_covariance(f"{name}[{key!r}]", parts[key], Layout.of(part), dtype, f"state[{key!r}]")
+        for key, part in state.items()
+    )
+    if all(isinstance(block, Diagonal) for block in blocks):
+        return Diagonal(jnp.concatenate([block.diag() for block in blocks]))
+    return BlockDiagonal(blocks)
+
+
+def is_singular(cov: CovarianceLike) -> bool:
+    """Whether a checked `cov` is known to have no inverse. Traced values pass as invertible."""
+    if cov is None:
+        return True
+    if isinstance(cov, Mapping):
+        return any(map(is_singular, cov.values()))
+    if isinstance(cov, LowRank):
+        if cov.diagonal is None:
+            return cov.rank < cov.size
+        return is_singular(cov.diagonal)
+    if callable(cov) or is_traced(cov):
+        return False
+    if isinstance(cov, Diagonal | Spectral):
+        return any((np.asarray(leaf) <= 0).any() for leaf in jax.tree.leaves(cov))
+    if isinstance(cov, AbstractCovariance):
+        return isinstance(cov, Dense) and is_singular_matrix(cov.matrix)
+    return is_singular_matrix(cov) if cov.ndim == 2 else bool((np.asarray(cov) <= 0).any())
+
+
+def simplified(cov: CovarianceLike) -> CovarianceLike:
+    """A checked `cov`, as a `Diagonal` if it is a concrete matrix with no correlations."""
+    matrix = cov.matrix if isinstance(cov, Dense) else cov
+    if getattr(matrix, "ndim", 0) != 2 or is_traced(matrix):
+        return cov
+    diagonal = np.diagonal(np.asarray(matrix))
+    uncorrelated = np.count_nonzero(np.asarray(matrix)) == np.count_nonzero(diagonal)
+    return Diagonal(diagonal) if uncorrelated else cov

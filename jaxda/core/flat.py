@@ -1,0 +1,208 @@
+"""A system as a filter sees it: functions of a flat vector, and covariances that fit it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxda.core.blackbox import BlackBox
+from jaxda.core.covariance.base import AbstractCovariance
+from jaxda.core.covariance.kinds import LowRank
+from jaxda.core.covariance.shorthand import check_covariance, fit_covariance
+from jaxda.core.cycle import Cycle
+from jaxda.core.geometry import AbstractGeometry
+from jaxda.core.interpolate import Interpolate
+from jaxda.core.layout import Layout, cast
+from jaxda.core.operators import NonAdditive, PerUnitTime, call_user
+from jaxda.core.placement import Placement
+from jaxda.core.stencils import Stencil, stencil
+from jaxda.core.system import System
+
+Linear = Callable[[Float[Array, "n *k"]], Float[Array, "m *k"]]
+"""A linear map of one vector, or of vectors as columns."""
+
+
+def linearize(function: Callable[[Array], Array], x: Array) -> tuple[Array, Linear]:
+    """`function(x)`, and its tangent-linear map there."""
+    value, tangent = jax.linearize(function, x)
+    return value, lambda v: tangent(v) if v.ndim == 1 else jax.vmap(tangent, 1, 1)(v)
+
+
+class FlatSystem(eqx.Module):
+    """A `System` bound to the layout and dtype of a state.
+
+    Shapes are checked as its methods are traced, so before anything compiles.
+    """
+
+    system: System
+    layout: Layout = eqx.field(static=True)
+    dtype: Any = eqx.field(static=True)
+
+    def __init__(self, system: System, layout: Layout, dtype: Any) -> None:
+        self.system, self.layout, self.dtype = cast(system, dtype), layout, np.dtype(dtype)
+
+    @property
+    def size(self) -> int:
+        """The length n of the flat state."""
+        return self.layout.size
+
+    @property
+    def geometry(self) -> AbstractGeometry:
+        """The system's geometry, which must be there."""
+        if self.system.geometry is None:
+            raise ValueError("The system needs a `geometry`, such as `da.Grid(n, periodic=True)`.")
+        return self.system.geometry
+
+    @property
+    def placement(self) -> Placement:
+        """Which elements lie at which places."""
+        return Placement.of(self.geometry, self.layout)
+
+    def propagate(
+        self, x: Float[Array, " n"], cycle: Cycle, noise: Float[Array, " w"] | None = None
+    ) -> Float[Array, " n"]:
+        """Run the model over a cycle. `noise` goes to `NonAdditive` dynamics; it defaults to 0."""
+        dynamics = self.system.dynamics
+        if eqx.is_array(dynamics):
+            return self._matrix("dynamics", dynamics, self.size) @ x
+        moved = self._call("dynamics", dynamics, x, noise, cycle)
+        if Layout.of(moved) != self.layout:
+            raise ValueError(
+                f"`dynamics` was given a state of shape {self.layout} and returned one of shape "
+                f"{Layout.of(moved)}. It must return the same structure and shapes."
+            )
+        return self.layout.ravel(moved).astype(self.dtype)
+
+    def linearize(self, x: Float[Array, " n"], cycle: Cycle) -> tuple[Float[Array, " n"], Linear]:
+        """The forecast from `x`, and the tangent-linear model about it."""
+        return linearize(lambda x: self.propagate(x, cycle), x)
+
+    def jacobian(
+        self, x: Float[Array, " n"], cycle: Cycle
+    ) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+        """The forecast from `x`, and the model's Jacobian."""
+        if eqx.is_array(self.system.dynamics):
+            return self.propagate(x, cycle), self.system.dynamics
+
+        def column(v: Float[Array, " n"]) -> tuple[Array, Array]:
+            return jax.jvp(lambda x: self.propagate(x, cycle), (x,), (v,))
+
+        return jax.vmap(column, out_axes=(None, 1))(jnp.eye(self.size, dtype=self.dtype))
+
+    def sample_forecast(
+        self, members: Float[Array, "N n"], cycle: Cycle, key: PRNGKeyArray | None
+    ) -> Float[Array, "N n"]:
+        """Run each member with its own draw of every model error. With no `key`, draw none."""
+        inner, additive, noise = self.inner_noise("dynamics"), self.model_error(cycle), None
+        if key is not None and inner is not None:
+            noise = inner.sample(jax.random.fold_in(key, 0), len(members))
+        members = jax.vmap(lambda x, w: self.propagate(x, cycle, w))(members, noise)
+        if key is not None and additive is not None:
+            members += additive.sample(jax.random.fold_in(key, 1), len(members))
+        return members
+
+    def observe(
+        self, x: Float[Array, " n"], cycle: Cycle, noise: Float[Array, " v"] | None = None
+    ) -> Float[Array, " m"]:
+        """What the sensors would read. `noise` goes to a `NonAdditive` operator."""
+        observe = self.system.observe
+        if eqx.is_array(observe):
+            return self._matrix("observe", observe, len(observe)) @ x
+        if isinstance(observe, Interpolate):
+            return observe._read(x, self.placement, self.stencil(cycle))
+        predicted = jnp.atleast_1d(jnp.asarray(self._call("observe", observe, x, noise, cycle)))
+        if predicted.ndim != 1:
+            raise ValueError(
+                f"`observe` returned shape {predicted.shape}, but must return a vector with one "
+                "value for each sensor. Flatten it with `.ravel()`."
+            )
+        return predicted.astype(self.dtype)
+
+    def stencil(self, cycle: Cycle) -> Stencil:
+        """The interpolation weights of this cycle's locations."""
+        if cycle.locations is None:
+            raise ValueError("`observe=da.Interpolate()` needs observations with `locations`.")
+        return stencil(self.geometry, cycle.locations)
+
+    def covariance(self, name: str, cov: Any) -> AbstractCovariance:
+        """A checked covariance of the state, such as a filter's `background`, made to fit."""
+        return fit_covariance(name, cov, self.layout, self.dtype)
+
+    def model_error(self, cycle: Cycle) -> AbstractCovariance | None:
+        """The additive model error of this cycle."""
+        error = self.system.model_error
+        if error is None:
+            return None
+        if isinstance(error, PerUnitTime):
+            rate = _evaluate("model_error", error.cov, cycle)
+            return self.covariance("model_error", rate).scaled(cycle.dt)
+        return self.covariance("model_error", _evaluate("model_error", error, cycle))
+
+    def model_errors(self, x: Float[Array, " n"], cycle: Cycle) -> list[AbstractCovariance]:
+        """The covariances that a linearized forecast from `x` adds: none, one or two."""
+        inner = self.linearized_noise("dynamics", lambda w: self.propagate(x, cycle, w))
+        return [error for error in (self.model_error(cycle), inner) if error is not None]
+
+    def obs_error(self, cycle: Cycle, sensors: int) -> AbstractCovariance:
+        """The system's additive observation error in this cycle."""
+        error = self.system.obs_error
+        error = np.zeros(()) if error is None else _evaluate("obs_error", error, cycle)
+        return self._fit_obs_error(error, sensors)
+
+    def inner_noise(self, name: str) -> AbstractCovariance | None:
+        """The covariance of the noise that `"dynamics"` or `"observe"` takes as an argument."""
+        operator = getattr(self.system, name)
+        if not isinstance(operator, NonAdditive):
+            return None
+        return fit_covariance("cov", operator.cov, operator._noise_layout, self.dtype, "the noise")
+
+    def linearized_noise(self, name: str, of_noise: Callable) -> AbstractCovariance | None:
+        """What `inner_noise(name)` adds to `of_noise(noise)`, to first order."""
+        noise = self.inner_noise(name)
+        if noise is None:
+            return None
+        return LowRank(linearize(of_noise, jnp.zeros(noise.size, self.dtype))[1](noise.sqrt()))
+
+    def factored(self, sensors: int) -> System:
+        """The system with its constant covariances decomposed, ahead of a loop over cycles."""
+        model_error, obs_error = self.system.model_error, self.system.obs_error
+        rate = model_error.cov if isinstance(model_error, PerUnitTime) else model_error
+        if rate is not None and not callable(rate):
+            fitted = self.covariance("model_error", rate)._factored()
+            model_error = fitted if rate is model_error else PerUnitTime(fitted)
+        if sensors and obs_error is not None and not callable(obs_error):
+            obs_error = self._fit_obs_error(obs_error, sensors)._factored()
+        return self.system.replace(model_error=model_error, obs_error=obs_error)
+
+    def _fit_obs_error(self, error: Any, sensors: int) -> AbstractCovariance:
+        layout = Layout.vector(sensors)
+        return fit_covariance("obs_error", error, layout, self.dtype, "a row of observations")
+
+    def _call(self, name: str, operator: Any, x: Array, noise: Array | None, cycle: Cycle) -> Any:
+        arguments = {"x": self.layout.unravel(x)}
+        if isinstance(operator, NonAdditive):
+            layout, operator = operator._noise_layout, operator.f
+            noise = jnp.zeros(layout.size, self.dtype) if noise is None else noise
+            arguments["noise"] = layout.unravel(noise)
+        if isinstance(operator, BlackBox):
+            result = arguments["x"] if name == "dynamics" else cycle.values
+            like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, self.dtype), result)
+            operator = operator._callback(name, like)
+        return call_user(name, operator, **arguments, cycle=cycle)
+
+    def _matrix(self, name: str, matrix: Array, rows: int) -> Array:
+        if matrix.shape != (rows, self.size):
+            raise ValueError(
+                f"`{name}` has shape {matrix.shape}, but the prior's state has shape "
+                f"{self.layout}, which needs {(rows, self.size)}. An ensemble's members go on "
+                "its first axis."
+            )
+        return matrix
+
+
+def _evaluate(name: str, error: Any, cycle: Cycle) -> Any:
+    return check_covariance(name, call_user(name, error, cycle=cycle)) if callable(error) else error
