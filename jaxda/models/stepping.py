@@ -1,0 +1,57 @@
+"""Repeating a model's fixed step over a cycle, in a loop that both modes can differentiate."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxda.core.cycle import Cycle
+from jaxda.core.host import on_host
+
+SLACK = 2e-3  # a step may be this much longer than asked, rather than cost one more
+
+
+def as_time_step(dt: Any) -> float:
+    """A model's time step, which fixes a loop's length and so must be concrete."""
+    step = on_host("dt", dt, float)
+    if step.shape != () or not 0 < step < math.inf:
+        raise ValueError(f"`dt` must be one positive number, but is {dt!r}.")
+    return float(step)
+
+
+def integrate(
+    step: Callable[[PyTree, Float[Array, ""], Float[Array, ""]], PyTree],
+    x: PyTree,
+    cycle: Cycle,
+    dt: float,
+) -> PyTree:
+    """Apply `step(x, t, h)` over the cycle, in the fewest equal steps h no longer than `dt`.
+
+    The count depends on this cycle's interval alone, so a run that is split equals the whole.
+    """
+    if cycle.max_dt is None:
+        raise ValueError(
+            "A fixed-step model needs the cycle's `max_dt`, which is unknown where the start is "
+            "traced and there is one observation. Give `max_dt`, or a concrete `t0`."
+        )
+    dtype = jnp.result_type(*jax.tree.leaves(x))
+    start, interval = jnp.asarray(cycle.start, dtype), jnp.asarray(cycle.dt, dtype)
+    ratio = cycle.max_dt / dt
+    most = max(1, math.ceil(ratio - min(SLACK * ratio, 0.1)))
+    count: Any = most
+    if not cycle.even:
+        ratio = jax.lax.stop_gradient(interval) / dt
+        count = jnp.maximum(1, jnp.ceil(ratio - jnp.minimum(SLACK * ratio, 0.1)))
+    h = jnp.where(count <= most, interval / count, jnp.nan)  # beyond `max_dt`: never stop short
+    if most == 1:
+        return step(x, start, h)
+
+    def body(x: PyTree, k: Float[Array, ""]) -> tuple[PyTree, None]:
+        if cycle.even:
+            return step(x, start + k * h, h), None
+        return jax.lax.cond(k < count, lambda x: step(x, start + k * h, h), lambda x: x, x), None
+
+    return jax.lax.scan(body, x, jnp.arange(most, dtype=dtype))[0]
