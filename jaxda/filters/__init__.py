@@ -1,0 +1,1 @@
+"""The filter protocol, then a file or folder for each family."""

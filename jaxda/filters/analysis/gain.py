@@ -1,0 +1,87 @@
+"""Analyses through the Kalman gain K, with or without tapered covariances."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.filters.analysis.result import Analysis, Evidence
+from jaxda.filters.analysis.tapered import (
+    DENSE_SENSORS,
+    cross_product,
+    sensor_matrix,
+    sensor_operator,
+)
+from jaxda.filters.kalman.dense import Gain
+from jaxda.linalg.cholesky import inverse_cholesky
+from jaxda.linalg.solve import inverse_sqrt_poles, solve
+from jaxda.linalg.symmetric import sqrtm
+
+MAX_STEPS = 10_000
+LARGEST, POLES = 1e10, 40  # the rational square root is good to 1e-12 for eigenvalues up to this
+
+
+def gain_analysis(
+    X: Float[Array, "r n"], evidence: Evidence, shifts: Float[Array, "r m"]
+) -> Analysis:
+    """Move the mean by K times the innovation, and each row of X by K times its row of `shifts`."""
+    measurement, d, Y = evidence[:3]
+    noise, (r, m) = measurement.noise, Y.shape
+    B = jnp.concatenate([d[None], shifts])
+    reached, joint = measurement.any, None
+    if evidence.taper is not None:
+        moves, reached = cross_product(X, Y, evidence, _tapered_solve(evidence, B.T))
+    elif m <= r:
+        gain = Gain.of(X.T @ Y, Y.T @ Y + noise.dense())
+        moves, joint = B @ gain.matrix.T, gain.joint(d)
+    else:  # the same gain, solved among the r rows
+        S, white = evidence.whitened()
+        W = inverse_cholesky(jnp.eye(r, dtype=X.dtype) + S @ S.T)
+        weights = noise.whiten(B.T).T @ S.T @ W.T @ W
+        misfit = jnp.sum((white - weights[0] @ S) ** 2) + jnp.sum(weights[0] ** 2)
+        moves, joint = weights @ X, noise.logdet() - 2 * jnp.log(jnp.diagonal(W)).sum() + misfit
+    return Analysis(moves[0], X + moves[1:], reached, joint)
+
+
+def _tapered_solve(evidence: Evidence, B: Float[Array, "m c"]) -> Float[Array, "m c"]:
+    noise = evidence.measurement.noise
+    if len(B) <= DENSE_SENSORS:
+        W = inverse_cholesky(sensor_matrix(evidence.Y, evidence) + noise.dense())
+        return W.T @ (W @ B)
+    multiply, _ = sensor_operator(evidence.Y, evidence)
+    return solve(lambda V: multiply(V) + noise.mv(V), B, evidence.variance, MAX_STEPS)
+
+
+def tapered_sqrt_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysis:
+    """The square-root analysis with tapered covariances: the factor moves by Cxy (S + √S)⁻¹ Y.
+
+    Reference: Whitaker and Hamill (2002), in observation space.
+    """
+    evidence.measurement.variances("Square-root covariance `localization`")
+    Y, d = evidence.whitened()
+    if len(d) <= DENSE_SENSORS:
+        S = sensor_matrix(Y, evidence) + jnp.eye(len(d), dtype=d.dtype)
+        W, V = inverse_cholesky(S), inverse_cholesky(S + sqrtm(S))
+        mean_part, factor_part = W.T @ (W @ d[:, None]), V.T @ (V @ Y.T)
+    else:
+        mean_part, factor_part = _sparse_sqrt_solves(Y, d, evidence)
+    moves, reached = cross_product(X, Y, evidence, jnp.hstack([mean_part, factor_part]))
+    return Analysis(moves[0], X - moves[1:], reached)
+
+
+def _sparse_sqrt_solves(
+    Y: Float[Array, "r m"], d: Float[Array, " m"], evidence: Evidence
+) -> tuple[Float[Array, "m 1"], Float[Array, "m r"]]:
+    """S⁻¹ d and (S + √S)⁻¹ Yᵀ, from 1 / (s + √s) = Σ w / ((1 + σ) (s + σ))."""
+    multiply, norm = sensor_operator(Y, evidence)
+    diagonal = 1 + jnp.sum(Y**2, axis=0)
+
+    def shifted_solve(shift: Array | float, B: Array) -> Array:
+        return solve(lambda V: multiply(V) + (1 + shift) * V, B, diagonal + shift, MAX_STEPS)
+
+    @jax.checkpoint
+    def add(total: Array, pole: Array) -> tuple[Array, None]:
+        return total + pole[0] / (1 + pole[1]) * shifted_solve(pole[1], Y.T), None
+
+    poles = jnp.stack(inverse_sqrt_poles(LARGEST, POLES), axis=1, dtype=d.dtype)
+    total, _ = jax.lax.scan(add, jnp.zeros_like(Y.T), poles)
+    return shifted_solve(0.0, d[:, None]), jnp.where(norm < LARGEST, total, jnp.nan)

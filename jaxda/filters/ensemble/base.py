@@ -1,0 +1,126 @@
+"""What the ensemble Kalman filters share: all but the analysis itself."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.core.checks import as_choice, as_setting, as_size
+from jaxda.core.cycle import Cycle
+from jaxda.core.flat import FlatSystem
+from jaxda.core.measurement import Measurement
+from jaxda.core.observations import Observations
+from jaxda.core.priors import Ensemble, Prior, join_members, split_members
+from jaxda.core.system import System
+from jaxda.filters.analysis.result import Analysis, Evidence
+from jaxda.filters.base import AbstractFlatFilter, Key, require_key
+from jaxda.filters.info import Info
+from jaxda.filters.state import AbstractEstimate, Members
+from jaxda.linalg.rotation import mean_preserving_rotation
+from jaxda.localization.neighbors import Side, Tables
+from jaxda.localization.taper import GaspariCohn, as_localization
+
+
+def as_members(members: Any) -> int | None:
+    """A filter's `members` argument."""
+    if members is not None and as_size("members", members, least=0) < 2:
+        raise ValueError(f"`members` is {members}, but at least 2 members are needed for a spread.")
+    return None if members is None else int(members)
+
+
+def initial_members(filter: Any, model: FlatSystem, prior: Prior, key: Key) -> Float[Array, "N n"]:
+    """An `Ensemble`'s members as they are, or `filter.members` draws from a `Gaussian`."""
+    if isinstance(prior, Ensemble):
+        if filter.members not in (None, len(prior)):
+            raise ValueError(
+                f"`members` is {filter.members}, but the prior has {len(prior)} members on its "
+                f"first axis, each of shape {prior.layout}. Make them agree, or leave `members` out."
+            )
+        return model.layout.ravel(prior.members)
+    if filter.members is None:
+        raise ValueError(f"{type(filter).__name__} needs `members=` to draw from a `Gaussian`.")
+    mean, cov = prior.moments()
+    return mean[None] + cov.sample(require_key(filter, key, "to draw its members"), filter.members)
+
+
+def forecast_members(
+    filter: Any, model: FlatSystem, members: Float[Array, "N n"], cycle: Cycle, key: Key
+) -> Float[Array, "N n"]:
+    """Each member's forecast, with its own model error."""
+    if model.system.model_error is not None or model.inner_noise("dynamics") is not None:
+        require_key(filter, key, "to draw the model error")
+    return model.sample_forecast(members, cycle, key)
+
+
+class AbstractEnsembleFilter(AbstractFlatFilter):
+    """A filter that runs an ensemble through the model, and analyzes its mean and anomalies."""
+
+    inflation: Float[Array, ""]
+    localization: GaspariCohn | None
+    members: int | None = eqx.field(static=True)
+    rotate: bool = eqx.field(static=True)
+    _differentiates: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(
+        self,
+        *,
+        members: int | None = None,
+        inflation: Any = 1.0,
+        localization: GaspariCohn | None = None,
+        rotate: bool = False,
+    ) -> None:
+        """Set up the filter.
+
+        Args:
+            members: How many to draw from a `Gaussian` prior. An `Ensemble` brings its own.
+            inflation: Multiplies the analysis anomalies wherever an observation reached.
+            localization: A `da.GaspariCohn` taper.
+            rotate: Mix the members at random after each analysis. That keeps their mean and
+                covariance, and stops a deterministic filter from collecting outliers.
+        """
+        self.members = as_members(members)
+        self.inflation = as_setting("inflation", inflation, above=0)
+        self.localization = as_localization(localization)
+        self.rotate = as_choice("rotate", rotate, (False, True))
+
+    @abc.abstractmethod
+    def _analyze(self, X: Float[Array, "N n"], evidence: Evidence, key: Key) -> Analysis:
+        """The analysis of the anomalies X, scaled so that Xᵀ X is the covariance."""
+
+    @abc.abstractmethod
+    def _tables(self, system: System, obs: Observations) -> dict[tuple[Side, Side], int]:
+        """Check the observation error, and name the neighbor tables that localization needs."""
+
+    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> Tables | None:
+        pairs, taper = self._tables(system, obs), self.localization
+        return None if taper is None else Tables.build(model, obs, taper, pairs)
+
+    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Members:
+        return Members(initial_members(self, model, prior, key))
+
+    def _resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
+        fits = isinstance(estimate, Members) and self.members in (None, len(estimate.members))
+        return estimate if fits else None
+
+    def _forecast(self, model: FlatSystem, estimate: Members, cycle: Cycle, key: Key) -> Members:
+        members = forecast_members(self, model, estimate.members, cycle, key)
+        return Members(members, estimate.inflation)
+
+    def _update(
+        self, model: FlatSystem, estimate: Members, cycle: Cycle, plan: Tables | None, key: Key
+    ) -> tuple[Members, Info]:
+        mean, X = split_members(estimate.members)
+        measurement = Measurement.of(model, cycle, at=mean)
+        innovation, Y = measurement.sample(estimate.members)
+        evidence = Evidence(measurement, innovation, Y, self.localization, plan)
+        analysis = self._analyze(X, evidence, key)
+        X = jnp.where(analysis.reached, self.inflation, 1) * analysis.factor
+        changed = analysis.reached
+        if self.rotate:
+            key = jax.random.fold_in(require_key(self, key, "for `rotate=True`"), 1)
+            X, changed = mean_preserving_rotation(key, len(X), X.dtype) @ X, measurement.any
+        members = jnp.where(changed, join_members(mean + analysis.increment, X), estimate.members)
+        return Members(members, estimate.inflation), evidence.info(analysis)

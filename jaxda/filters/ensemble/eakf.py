@@ -1,0 +1,26 @@
+"""The serial ensemble adjustment Kalman filter."""
+
+from jaxtyping import Array, Float
+
+from jaxda.core.observations import Observations
+from jaxda.core.system import System
+from jaxda.filters.analysis.result import Analysis, Evidence
+from jaxda.filters.analysis.serial import SERIAL_TABLES, serial_analysis
+from jaxda.filters.base import Key
+from jaxda.filters.ensemble.base import AbstractEnsembleFilter
+from jaxda.localization.neighbors import Side
+
+
+class EAKF(AbstractEnsembleFilter):
+    """The ensemble adjustment Kalman filter, which takes observations one at a time, in order.
+
+    Localization tapers each regression. `log_likelihood` is the sum of each observation's, given
+    those before it: the joint density where nothing is tapered. Being serial, it suits a CPU.
+    Reference: Anderson (2001, 2003).
+    """
+
+    def _tables(self, system: System, obs: Observations) -> dict[tuple[Side, Side], int]:
+        return SERIAL_TABLES
+
+    def _analyze(self, X: Float[Array, "N n"], evidence: Evidence, key: Key) -> Analysis:
+        return serial_analysis(X, evidence)

@@ -1,0 +1,49 @@
+"""The ensemble filters that apply the Kalman gain to every member."""
+
+from jaxtyping import Array, Float
+
+from jaxda.core.observations import Observations
+from jaxda.core.priors import split_members
+from jaxda.core.system import System
+from jaxda.filters.analysis.gain import gain_analysis
+from jaxda.filters.analysis.result import Analysis, Evidence
+from jaxda.filters.analysis.tapered import taper_tables
+from jaxda.filters.base import Key, require_key
+from jaxda.filters.ensemble.base import AbstractEnsembleFilter
+from jaxda.filters.preconditions import require_invertible_obs_error
+from jaxda.localization.neighbors import Side
+
+
+class AbstractGainFilter(AbstractEnsembleFilter):
+    """An ensemble filter whose localization tapers the covariances in the gain."""
+
+    def _tables(self, system: System, obs: Observations) -> dict[tuple[Side, Side], int]:
+        if self.localization is None and obs.sensors >= (self.members or obs.sensors + 1):
+            require_invertible_obs_error(self, system, obs)  # the members alone cannot span them
+        return taper_tables(obs.sensors)
+
+
+class EnKF(AbstractGainFilter):
+    """The stochastic ensemble Kalman filter: each member sees its own perturbed observations.
+
+    The perturbations are centered, so the mean moves exactly by the gain. With `localization`,
+    `log_likelihood` is the sum of each observation's own.
+    Reference: Evensen (1994); Burgers, van Leeuwen and Evensen (1998).
+    """
+
+    def _analyze(self, X: Float[Array, "N n"], evidence: Evidence, key: Key) -> Analysis:
+        key, count = require_key(self, key, "to perturb the observations"), len(X)
+        _, errors = split_members(evidence.measurement.noise.sample(key, count))
+        return gain_analysis(X, evidence, (count / (count - 1)) ** 0.5 * errors - evidence.Y)
+
+
+class DEnKF(AbstractGainFilter):
+    """The deterministic ensemble Kalman filter: the gain moves the mean, half of it the anomalies.
+
+    It needs no random numbers and no matrix square root, and leaves a little too much spread. With
+    `localization`, `log_likelihood` is the sum of each observation's own.
+    Reference: Sakov and Oke (2008).
+    """
+
+    def _analyze(self, X: Float[Array, "N n"], evidence: Evidence, key: Key) -> Analysis:
+        return gain_analysis(X, evidence, -evidence.Y / 2)

@@ -1,0 +1,45 @@
+"""The ensemble transform Kalman filter, global and local."""
+
+from jaxtyping import Array, Float
+
+from jaxda.core.observations import Observations
+from jaxda.core.system import System
+from jaxda.filters.analysis.domain import domain_tables, transform_analysis
+from jaxda.filters.analysis.result import Analysis, Evidence
+from jaxda.filters.base import Key
+from jaxda.filters.ensemble.base import AbstractEnsembleFilter
+from jaxda.filters.preconditions import require_invertible_obs_error
+from jaxda.localization.neighbors import Side
+
+
+class AbstractTransformFilter(AbstractEnsembleFilter):
+    """An ensemble filter that takes the symmetric square root among the members."""
+
+    def _tables(self, system: System, obs: Observations) -> dict[tuple[Side, Side], int]:
+        require_invertible_obs_error(self, system, obs)
+        return domain_tables()
+
+    def _analyze(self, X: Float[Array, "N n"], evidence: Evidence, key: Key) -> Analysis:
+        return transform_analysis(X, evidence)
+
+
+class ETKF(AbstractTransformFilter):
+    """The ensemble transform Kalman filter: the exact analysis of the ensemble's own covariance.
+
+    It takes no `localization`; that is `da.LETKF`.
+    Reference: Bishop, Etherton and Majumdar (2001), with the symmetric square root.
+    """
+
+    def __check_init__(self) -> None:
+        if self.localization is not None:
+            raise ValueError("ETKF takes no `localization`. Use `da.LETKF`, its local form.")
+
+
+class LETKF(AbstractTransformFilter):
+    """The local ensemble transform Kalman filter: an exact ETKF for each place on its own.
+
+    The taper multiplies the precision of each observation, and no small weight is dropped. Time
+    and memory are linear in the numbers of states and observations. `log_likelihood` is the sum of
+    each observation's own. Without `localization` it is the ETKF.
+    Reference: Hunt, Kostelich and Szunyogh (2007).
+    """

@@ -1,0 +1,55 @@
+"""What an update reports."""
+
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.core.measurement import Measurement
+from jaxda.linalg.guards import safe_sqrt
+
+
+class Info(eqx.Module):
+    """The diagnostics of one update. A filter with more to report subclasses it.
+
+    Attributes:
+        innovation: The observations minus their forecast, NaN where missing.
+        innovation_std: The standard deviation that the filter expected of each innovation,
+            observation error included.
+        log_likelihood: The Gaussian log density of the observed innovations.
+    """
+
+    innovation: Float[Array, " m"]
+    innovation_std: Float[Array, " m"]
+    log_likelihood: Float[Array, ""]
+
+    @classmethod
+    def of(
+        cls,
+        measurement: Measurement,
+        innovation: Float[Array, " m"],
+        variance: Float[Array, " m"],
+        joint: Float[Array, ""] | None = None,
+        **more: Any,
+    ) -> Self:
+        """The info of an update.
+
+        Args:
+            measurement: The cycle's observations.
+            innovation: Zero where missing.
+            variance: The diagonal of the innovations' covariance S, 1 where missing.
+            joint: log det S + dᵀ S⁻¹ d. Without it, each observation counts on its own.
+            **more: A subclass's fields.
+        """
+        observed = measurement.observed
+        if joint is None:
+            joint = jnp.sum(jnp.log(variance) + innovation**2 / variance)
+        constant = math.log(2 * math.pi) * observed.sum(dtype=innovation.dtype)
+        return cls(
+            jnp.where(observed, innovation, jnp.nan),
+            jnp.where(observed, safe_sqrt(variance), jnp.nan),
+            jnp.where(measurement.any, -(joint + constant) / 2, 0),
+            **more,
+        )

@@ -1,0 +1,55 @@
+"""The Kalman forecast and analysis of a full covariance."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.core.cycle import Cycle
+from jaxda.core.flat import FlatSystem, Linear
+from jaxda.core.measurement import Measurement
+from jaxda.filters.info import Info
+from jaxda.filters.state import Moments
+from jaxda.linalg.cholesky import inverse_cholesky
+from jaxda.linalg.symmetric import symmetrize
+
+
+class Gain(NamedTuple):
+    """The Kalman gain K = Pxy S⁻¹, with a whitener W for which Wᵀ W = S⁻¹."""
+
+    matrix: Float[Array, "n m"]
+    whitener: Float[Array, "m m"]
+
+    @classmethod
+    def of(cls, cross: Float[Array, "n m"], S: Float[Array, "m m"]) -> "Gain":
+        """The gain from the state's covariance with the innovation, and the innovation's own."""
+        whitener = inverse_cholesky(S)
+        return cls(cross @ whitener.T @ whitener, whitener)
+
+    def joint(self, innovation: Float[Array, " m"]) -> Float[Array, ""]:
+        """log det S + dᵀ S⁻¹ d."""
+        return jnp.sum((self.whitener @ innovation) ** 2 - 2 * jnp.log(jnp.diagonal(self.whitener)))
+
+
+def kalman_forecast(model: FlatSystem, estimate: Moments, cycle: Cycle) -> Moments:
+    """The forecast, linearized about the mean."""
+    mean, M = model.jacobian(estimate.mean, cycle)
+    cov = symmetrize(M @ estimate.cov @ M.T)
+    for error in model.model_errors(estimate.mean, cycle):
+        cov += error.dense()
+    return Moments(mean, cov)
+
+
+def kalman_update(
+    estimate: Moments, measurement: Measurement, innovation: Float[Array, " m"], H: Linear
+) -> tuple[Moments, Info]:
+    """The analysis, with the covariance in Joseph's form, which an inexact gain cannot spoil."""
+    P, noise = estimate.cov, measurement.noise
+    HP = H(P)
+    S = H(HP.T) + noise.dense()
+    gain = Gain.of(HP.T, S)
+    K = gain.matrix
+    shrunk = P - K @ HP  # (I - K H) P
+    cov = symmetrize(shrunk - (H(shrunk.T) - noise.mv(K.T)).T @ K.T)
+    info = Info.of(measurement, innovation, jnp.diagonal(S), gain.joint(innovation))
+    return Moments(estimate.mean + K @ innovation, cov), info

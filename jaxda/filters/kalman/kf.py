@@ -1,0 +1,92 @@
+"""The Kalman filter and the extended Kalman filter."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.core.checks import as_setting
+from jaxda.core.cycle import Cycle
+from jaxda.core.flat import FlatSystem
+from jaxda.core.measurement import Measurement
+from jaxda.core.priors import Prior
+from jaxda.filters.base import AbstractFlatFilter, Key
+from jaxda.filters.info import Info
+from jaxda.filters.kalman.dense import kalman_forecast, kalman_update
+from jaxda.filters.state import Moments
+
+
+class AbstractKalmanFilter(AbstractFlatFilter):
+    """A filter that keeps a full covariance, and linearizes about its mean."""
+
+    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Moments:
+        mean, cov = prior.moments()
+        return Moments(mean, cov.dense())
+
+    def _forecast(self, model: FlatSystem, estimate: Moments, cycle: Cycle, key: Key) -> Moments:
+        return kalman_forecast(model, estimate, cycle)
+
+    def _update(
+        self, model: FlatSystem, estimate: Moments, cycle: Cycle, plan: None, key: Key
+    ) -> tuple[Moments, Info]:
+        measurement = Measurement.of(model, cycle, at=estimate.mean)
+        return kalman_update(estimate, measurement, *measurement.linearize(estimate.mean))
+
+
+class KF(AbstractKalmanFilter):
+    """The Kalman filter: exact for a linear system, at O(n³) a cycle and O(n²) memory.
+
+    The model and the observation operator may be matrices, or linear or affine functions.
+    Reference: Kalman (1960).
+    """
+
+    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Moments:
+        require_linear(self, model, cycle, "da.EKF")
+        return super()._start(model, prior, cycle, key)
+
+
+class EKF(AbstractKalmanFilter):
+    """The extended Kalman filter, with the exact Jacobian of each whole forecast by autodiff.
+
+    Reference: Jazwinski (1970).
+
+    Args:
+        inflation: Multiplies the analysis's standard deviations, on cycles with an observation.
+            On a chaotic model with no model error the filter loses the truth without it.
+    """
+
+    inflation: Float[Array, ""]
+
+    def __init__(self, *, inflation: Any = 1.0) -> None:
+        self.inflation = as_setting("inflation", inflation, above=0)
+
+    def _update(
+        self, model: FlatSystem, estimate: Moments, cycle: Cycle, plan: None, key: Key
+    ) -> tuple[Moments, Info]:
+        analysis, info = super()._update(model, estimate, cycle, plan, key)
+        inflation = jnp.where(jnp.isnan(info.innovation).all(), 1, self.inflation)
+        return Moments(analysis.mean, inflation**2 * analysis.cov), info
+
+
+def require_linear(filter: Any, model: FlatSystem, cycle: Cycle, alternative: str) -> None:
+    """Refuse a model or observation operator whose derivative depends on the state."""
+    for name, operator in [("dynamics", model.propagate), ("observe", model.observe)]:
+        if not _is_affine(lambda x, f=operator: f(x, cycle), jnp.zeros(model.size, model.dtype)):
+            raise ValueError(
+                f"{type(filter).__name__} is for linear systems, but `{name}` is not linear in the "
+                f"state. Use `{alternative}`, which is the same filter where the system is linear."
+            )
+
+
+def _is_affine(function: Callable[[Array], Array], x: Array) -> bool:
+    def slope(at: Array) -> Array:
+        return jax.jvp(function, (at,), (x,))[1]
+
+    jax.eval_shape(slope, x)  # the function's own errors come out here
+    try:  # `vmap` refuses to leave unmapped a result that depends on the mapped point
+        jax.eval_shape(jax.vmap(slope, out_axes=None), x[None])
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,69 @@
+"""Optimal interpolation, the baseline that uses no model."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance
+from jaxda.core.cycle import Cycle
+from jaxda.core.flat import FlatSystem
+from jaxda.core.measurement import Measurement
+from jaxda.core.priors import Prior
+from jaxda.filters.base import AbstractFlatFilter, Key
+from jaxda.filters.info import Info
+from jaxda.filters.kalman.dense import Gain
+from jaxda.filters.state import AbstractEstimate
+
+
+class Interpolated(AbstractEstimate):
+    """An analysis, and the climatology from which every analysis starts."""
+
+    mean: Float[Array, " n"]
+    marginals: Float[Array, " n"]
+    climatology: Float[Array, " n"]
+
+    @property
+    def variance(self) -> Float[Array, " n"]:
+        return self.marginals
+
+
+class OI(AbstractFlatFilter):
+    """Optimal interpolation: every analysis starts afresh from the prior's mean.
+
+    It never runs the model, so a filter that cannot beat it gains nothing from the dynamics. It
+    holds n × m numbers; for many observations, use `da.Var3D`. Reference: Gandin (1963).
+
+    Args:
+        background: The covariance of the state about the prior's mean.
+    """
+
+    background: CovarianceLike
+    _differentiates = ("observe",)
+
+    def __init__(self, *, background: CovarianceLike) -> None:
+        self.background = check_covariance("background", background)
+
+    def _reset(self, model: FlatSystem, climatology: Float[Array, " n"]) -> Interpolated:
+        variance = model.covariance("background", self.background).diag()
+        return Interpolated(climatology, variance, climatology)
+
+    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Interpolated:
+        return self._reset(model, prior.moments()[0])
+
+    def _forecast(
+        self, model: FlatSystem, estimate: Interpolated, cycle: Cycle, key: Key
+    ) -> Interpolated:
+        return self._reset(model, estimate.climatology)
+
+    def _update(
+        self, model: FlatSystem, estimate: Interpolated, cycle: Cycle, plan: None, key: Key
+    ) -> tuple[Interpolated, Info]:
+        x, B = estimate.climatology, model.covariance("background", self.background)
+        measurement = Measurement.of(model, cycle, at=x)
+        innovation, H = measurement.linearize(x)
+        cross = B.mv(jax.jacrev(measurement.predict)(x).T)
+        S = H(cross) + measurement.noise.dense()
+        gain = Gain.of(cross, S)
+        variance = B.diag() - jnp.sum(gain.matrix * cross, axis=1)
+        info = Info.of(measurement, innovation, jnp.diagonal(S), gain.joint(innovation))
+        return Interpolated(x + gain.matrix @ innovation, variance, x), info

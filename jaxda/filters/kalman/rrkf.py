@@ -1,0 +1,90 @@
+"""The reduced-rank Kalman filter."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.core.checks import as_choice, as_setting, as_size
+from jaxda.core.cycle import Cycle
+from jaxda.core.flat import FlatSystem
+from jaxda.core.measurement import Measurement
+from jaxda.core.observations import Observations
+from jaxda.core.priors import Prior
+from jaxda.core.system import System
+from jaxda.filters.analysis.domain import domain_tables, transform_analysis
+from jaxda.filters.analysis.gain import tapered_sqrt_analysis
+from jaxda.filters.analysis.result import Evidence
+from jaxda.filters.analysis.tapered import taper_tables
+from jaxda.filters.base import AbstractFlatFilter, Key
+from jaxda.filters.info import Info
+from jaxda.filters.preconditions import require_invertible_obs_error
+from jaxda.filters.state import Factored
+from jaxda.localization.neighbors import Tables
+from jaxda.localization.taper import GaspariCohn, as_localization
+
+
+class RRKF(AbstractFlatFilter):
+    """The extended Kalman filter on an (n, rank) factor of the covariance.
+
+    A cycle costs `rank` tangent-linear runs, and model error is truncated into the factor. Without
+    localization an increment lies in the factor's span, so the rank must exceed the number of
+    unstable directions. With it, `log_likelihood` is the sum of each observation's own.
+
+    Args:
+        rank: The number of columns. A prior of higher rank is truncated.
+        inflation: Multiplies the analysis's standard deviations wherever an observation reached.
+        localization: A `da.GaspariCohn` taper.
+        localize: "domain" analyzes each place on its own, as the LETKF does; "covariance" tapers
+            the covariances in the gain.
+    """
+
+    inflation: Float[Array, ""]
+    localization: GaspariCohn | None
+    rank: int = eqx.field(static=True)
+    localize: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        rank: int,
+        inflation: Any = 1.0,
+        localization: GaspariCohn | None = None,
+        localize: Literal["domain", "covariance"] = "domain",
+    ) -> None:
+        self.rank = as_size("rank", rank)
+        self.inflation = as_setting("inflation", inflation, above=0)
+        self.localization = as_localization(localization)
+        self.localize = as_choice("localize", localize, ("domain", "covariance"))
+        if localize == "covariance" and localization is None:
+            raise ValueError('`localize="covariance"` needs a `localization` to taper with.')
+
+    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> Tables | None:
+        require_invertible_obs_error(self, system, obs)
+        if self.localization is None:
+            return None
+        pairs = domain_tables() if self.localize == "domain" else taper_tables(obs.sensors)
+        return Tables.build(model, obs, self.localization, pairs)
+
+    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Factored:
+        mean, cov = prior.moments()
+        return Factored(mean, cov.truncated(self.rank))
+
+    def _forecast(self, model: FlatSystem, estimate: Factored, cycle: Cycle, key: Key) -> Factored:
+        mean, M = model.linearize(estimate.mean, cycle)
+        factor = M(estimate.factor)
+        for error in model.model_errors(estimate.mean, cycle):
+            factor = error.truncated_with(factor, self.rank)
+        return Factored(mean, factor)
+
+    def _update(
+        self, model: FlatSystem, estimate: Factored, cycle: Cycle, plan: Tables | None, key: Key
+    ) -> tuple[Factored, Info]:
+        measurement = Measurement.of(model, cycle, at=estimate.mean)
+        innovation, H = measurement.linearize(estimate.mean)
+        evidence = Evidence(measurement, innovation, H(estimate.factor).T, self.localization, plan)
+        analyze = transform_analysis if self.localize == "domain" else tapered_sqrt_analysis
+        analysis = analyze(estimate.factor.T, evidence)
+        factor = jnp.where(analysis.reached, self.inflation, 1) * analysis.factor
+        return Factored(estimate.mean + analysis.increment, factor.T), evidence.info(analysis)

@@ -1,0 +1,119 @@
+"""The simplified extended Kalman filter."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxda.core.checks import as_size
+from jaxda.core.covariance.base import AbstractCovariance
+from jaxda.core.covariance.kinds import Dense
+from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance
+from jaxda.core.cycle import Cycle
+from jaxda.core.flat import FlatSystem
+from jaxda.core.measurement import Measurement
+from jaxda.core.priors import Prior
+from jaxda.filters.base import AbstractFlatFilter, Key
+from jaxda.filters.info import Info
+from jaxda.filters.kalman.dense import kalman_update
+from jaxda.filters.state import AbstractEstimate, Moments
+from jaxda.filters.window import Window, trajectory
+from jaxda.linalg.symmetric import symmetrize
+
+
+class WindowStart(AbstractEstimate):
+    """The estimate of a window's start, and where the model takes it.
+
+    Attributes:
+        mean: The present state, run from the corrected start.
+        start: The start before any correction.
+        correction: The correction so far, and its covariance.
+        background: The present state, run from the uncorrected start.
+        sensitivity: The Jacobian of `background` with respect to `start`.
+        age: How many forecasts the window holds.
+    """
+
+    mean: Float[Array, " n"]
+    start: Float[Array, " n"]
+    correction: Moments
+    background: Float[Array, " n"]
+    sensitivity: Float[Array, "n n"]
+    age: Int[Array, ""]
+    window: Window
+
+    @property
+    def variance(self) -> Float[Array, " n"]:
+        return jnp.sum(self.sensitivity @ self.correction.cov * self.sensitivity, axis=1)
+
+    def covariance(self) -> AbstractCovariance:
+        M = self.sensitivity
+        return Dense(symmetrize(M @ self.correction.cov @ M.T))
+
+
+class SEKF(AbstractFlatFilter):
+    """The simplified extended Kalman filter, as used for soil moisture.
+
+    It corrects the state at the start of a window, whose covariance is always `background`, by
+    the observations inside the window, and then runs the model again from there. Windows do not
+    overlap; inside one, each cycle reports the estimate from the observations so far. The model
+    counts as perfect within a window, so `background` stands in for the prior's covariance and for
+    `model_error`. For independent columns, `vmap` the run. Reference: de Rosnay et al. (2012).
+
+    Args:
+        background: The covariance of the state at each window's start.
+        window: How many forecasts make a window.
+    """
+
+    background: CovarianceLike
+    window: int = eqx.field(static=True)
+
+    def __init__(self, *, background: CovarianceLike, window: int = 1) -> None:
+        self.background = check_covariance("background", background)
+        self.window = as_size("window", window)
+
+    def _open(self, model: FlatSystem, x: Float[Array, " n"], window: Window) -> WindowStart:
+        cov = model.covariance("background", self.background).dense()
+        identity = jnp.eye(len(x), dtype=x.dtype)
+        return WindowStart(x, x, Moments(jnp.zeros_like(x), cov), x, identity, jnp.int32(0), window)
+
+    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> WindowStart:
+        return self._open(model, prior.moments()[0], Window.empty(cycle, self.window))
+
+    def _resume(self, model: FlatSystem, estimate: Any, cycle: Cycle) -> WindowStart:
+        if isinstance(estimate, WindowStart):
+            if window := estimate.window.resumed(cycle, self.window):
+                return dataclasses.replace(estimate, window=window)
+        return self._open(model, estimate.mean, Window.empty(cycle, self.window))
+
+    def _forecast(
+        self, model: FlatSystem, estimate: WindowStart, cycle: Cycle, key: Key
+    ) -> WindowStart:
+        fresh = self._open(model, estimate.mean, estimate.window.cleared(jnp.array(True)))
+        is_full = estimate.age >= self.window
+        estimate = jax.tree.map(lambda a, b: jnp.where(is_full, a, b), fresh, estimate)
+        background, M = model.jacobian(estimate.background, cycle)
+        return dataclasses.replace(
+            estimate,
+            mean=model.propagate(estimate.mean, cycle),
+            background=background,
+            sensitivity=M @ estimate.sensitivity,
+            age=estimate.age + 1,
+            window=estimate.window.pushed(cycle),
+        )
+
+    def _update(
+        self, model: FlatSystem, estimate: WindowStart, cycle: Cycle, plan: None, key: Key
+    ) -> tuple[WindowStart, Info]:
+        # Linearized about the background, one row at a time equals the whole window at once.
+        measurement = Measurement.of(model, cycle, at=estimate.background)
+        departure, H = measurement.linearize(estimate.background)
+        G = H(estimate.sensitivity)
+        innovation = departure - G @ estimate.correction.mean
+        correction, info = kalman_update(estimate.correction, measurement, innovation, G.__matmul__)
+        mean = trajectory(model, estimate.start + correction.mean, estimate.window.cycles(cycle))[
+            -1
+        ]
+        return dataclasses.replace(estimate, mean=mean, correction=correction), info

@@ -1,0 +1,129 @@
+"""The state of every built-in filter, and the estimates that the families keep inside it."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jaxda.core.covariance.base import AbstractCovariance
+from jaxda.core.covariance.kinds import Dense, LowRank
+from jaxda.core.layout import Layout
+from jaxda.core.priors import Ensemble, Gaussian, Prior, split_members
+from jaxda.core.times import Clock
+from jaxda.linalg.guards import safe_sqrt
+
+
+class AbstractEstimate(eqx.Module):
+    """What a filter believes about the flat state. Restart files store its fields by name."""
+
+    mean: eqx.AbstractVar[Float[Array, " n"]]
+
+    @property
+    @abc.abstractmethod
+    def variance(self) -> Float[Array, " n"]:
+        """The marginal variances."""
+
+    def covariance(self) -> AbstractCovariance:
+        """The covariance, for `state.cov` and for another filter to start from."""
+        raise TypeError(
+            "This filter keeps variances but no covariance. To go on with another filter, start "
+            "it from a `da.Gaussian` about `state.mean`."
+        )
+
+    def as_prior(self, layout: Layout) -> Prior:
+        """The estimate as a prior for any filter."""
+        return Gaussian(layout.unravel(self.mean), self.covariance())
+
+
+class Moments(AbstractEstimate):
+    """A mean and a full covariance."""
+
+    mean: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+
+    @property
+    def variance(self) -> Float[Array, " n"]:
+        return jnp.diagonal(self.cov)
+
+    def covariance(self) -> AbstractCovariance:
+        return Dense(self.cov)
+
+
+class Factored(AbstractEstimate):
+    """A mean and the covariance `factor @ factor.T`."""
+
+    mean: Float[Array, " n"]
+    factor: Float[Array, "n r"]
+
+    @property
+    def variance(self) -> Float[Array, " n"]:
+        return jnp.sum(self.factor**2, axis=1)
+
+    def covariance(self) -> AbstractCovariance:
+        return LowRank(self.factor)
+
+
+class Members(AbstractEstimate):
+    """An ensemble, and what its inflation remembers between cycles."""
+
+    members: Float[Array, "N n"]
+    inflation: PyTree = None
+
+    @property
+    def mean(self) -> Float[Array, " n"]:  # type: ignore[override]
+        return self.members.mean(-2)
+
+    @property
+    def variance(self) -> Float[Array, " n"]:
+        return self.members.var(-2, ddof=1)
+
+    def covariance(self) -> AbstractCovariance:
+        return LowRank(split_members(self.members)[1].T)
+
+    def as_prior(self, layout: Layout) -> Prior:
+        return Ensemble(layout.unravel(self.members))
+
+
+class State(eqx.Module):
+    """Where a run stands. Give it to `da.assimilate` as the prior to continue that run.
+
+    Attributes:
+        time: When it holds.
+        key: The run's random key, if it has one.
+        count: How many forecasts and updates it has been through; each draws from its own key.
+        estimate: The filter's own representation, of the flat state.
+        plan: What `init` built for the observations, such as neighbor tables.
+    """
+
+    time: Float[Array, ""]
+    key: PRNGKeyArray | None
+    count: Int[Array, ""]
+    estimate: AbstractEstimate
+    plan: Any
+    layout: Layout = eqx.field(static=True)
+    clock: Clock = eqx.field(static=True)
+
+    @property
+    def mean(self) -> PyTree:
+        """The estimate, in the state's structure."""
+        return self.layout.unravel(self.estimate.mean)
+
+    @property
+    def std(self) -> PyTree:
+        """The marginal standard deviations, in the state's structure."""
+        return self.layout.unravel(safe_sqrt(self.estimate.variance))
+
+    @property
+    def cov(self) -> Float[Array, "n n"]:
+        """The covariance of the flat state, written out."""
+        return self.estimate.covariance().dense()
+
+    @property
+    def members(self) -> PyTree:
+        """An ensemble filter's members, on the first axis."""
+        members = getattr(self.estimate, "members", None)
+        if members is None:
+            raise AttributeError("This filter has no `members`: it keeps no ensemble.")
+        return self.layout.unravel(members)

@@ -1,0 +1,66 @@
+"""The last few cycles, for filters that run the model again from a window's start."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxda.core.cycle import Cycle, unless_idle
+from jaxda.core.flat import FlatSystem
+from jaxda.core.layout import Layout
+
+
+class Window(eqx.Module):
+    """A fixed number of cycles, oldest first. An empty slot has no interval and no observations.
+
+    Attributes:
+        rows: The array fields of the stacked cycles, by name.
+        max_dt: The longest interval of any run that has filled it.
+    """
+
+    rows: dict
+    max_dt: float | None = eqx.field(static=True)
+
+    @classmethod
+    def empty(cls, cycle: Cycle, length: int) -> "Window":
+        """A window with room for `length` cycles like this one."""
+        rows = jax.tree.map(lambda row: jnp.stack([row] * length), _rows(cycle))
+        return cls(rows, cycle.max_dt).cleared(jnp.array(True))
+
+    def cleared(self, clear: Bool[Array, ""]) -> "Window":
+        """The window, emptied if `clear`."""
+        dt, values = jnp.where(clear, 0, self.rows["dt"]), self.rows["values"]
+        rows = self.rows | {"dt": dt, "values": jnp.where(clear, jnp.nan, values)}
+        return Window(rows, self.max_dt)
+
+    def pushed(self, cycle: Cycle) -> "Window":
+        """The window with `cycle` as its newest slot, and without its oldest."""
+        append = lambda rows, row: jnp.concatenate([rows[1:], jnp.asarray(row, rows.dtype)[None]])  # noqa: E731
+        return Window(jax.tree.map(append, self.rows, _rows(cycle)), self.max_dt)
+
+    def resumed(self, cycle: Cycle, length: int) -> "Window | None":
+        """The window for a run of cycles like this one, or None if they would not fit in it."""
+        if Layout.of(self.rows) != Layout.of(Window.empty(cycle, length).rows):
+            return None
+        return Window(self.rows, max(self.max_dt or 0, cycle.max_dt or 0))
+
+    def cycles(self, current: Cycle) -> Cycle:
+        """The stacked cycles, for a replay during the `current` one."""
+        return Cycle(**self.rows, max_dt=max(self.max_dt or 0, current.max_dt or 0))
+
+
+def _rows(cycle: Cycle) -> dict:
+    fields = dataclasses.fields(cycle)
+    return {f.name: getattr(cycle, f.name) for f in fields if not f.metadata.get("static")}
+
+
+def trajectory(model: FlatSystem, x: Float[Array, " n"], cycles: Cycle) -> Float[Array, "L n"]:
+    """The model's state at the end of each of the stacked `cycles`, starting from `x`."""
+
+    def step(x: Float[Array, " n"], cycle: Cycle) -> tuple[Array, Array]:
+        x = unless_idle(model.propagate, x, cycle)
+        return x, x
+
+    return jax.lax.scan(step, x, cycles)[1]

@@ -1,0 +1,1 @@
+"""Tapers, and the search for which observations reach which places."""

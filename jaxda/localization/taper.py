@@ -1,0 +1,64 @@
+"""The weight that an observation keeps at a distance."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxda.core.checks import as_setting, require_type
+from jaxda.core.host import is_traced, on_host
+
+
+class GaspariCohn(eqx.Module):
+    """The taper of Gaspari and Cohn (1999, eq. 4.10): like a Gaussian, but with an end.
+
+    Tapering removes sampling noise at long range, and with it any real correlation there, so it
+    can upset physical balance. On a periodic grid it is a valid correlation only up to a half-width
+    of a quarter of the period, which matters to the filters that taper covariances.
+
+    Args:
+        half_width: In the geometry's units. The weight reaches zero at twice this distance.
+        max_half_width: The largest half-width that the neighbor tables must serve. Give it where
+            `half_width` is traced, or to change `half_width` without compiling again.
+    """
+
+    half_width: Float[Array, ""]
+    max_half_width: float = eqx.field(static=True)
+
+    def __init__(self, half_width: Any, max_half_width: float | None = None) -> None:
+        self.half_width = as_setting("half_width", half_width, above=0)
+        if max_half_width is None and is_traced(half_width):
+            raise ValueError(
+                "`half_width` is traced, so it cannot size the neighbor tables. Give the largest "
+                "value that it may take as `max_half_width`."
+            )
+        limit = on_host("max_half_width", half_width if max_half_width is None else max_half_width)
+        self.max_half_width = float(as_setting("max_half_width", limit, above=0))
+        if not is_traced(half_width) and self._exceeds(np.asarray(self.half_width)):
+            raise ValueError(EXCEEDED)
+
+    def _exceeds(self, half_width: Any) -> Bool[Array, ""]:
+        return half_width > self.max_half_width * (1 + 1e-6)  # allows for rounding to float32
+
+    def __call__(self, distance: Float[Any, "*shape"]) -> Float[Array, "*shape"]:
+        """The weights at these distances. They are NaN if `max_half_width` is exceeded."""
+        half_width = jnp.asarray(self.half_width, jnp.result_type(distance, float))
+        s = jnp.abs(distance) * jnp.where(self._exceeds(half_width), jnp.nan, 1 / half_width)
+        near, far = jnp.minimum(s, 1), jnp.clip(s, 1, 2)
+        inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
+        outer = (2 - far) ** 4 * (2 * far**2 + 4 * far - 1) / (24 * far)  # factored: never negative
+        return jnp.where(s < 1, inner, outer)
+
+
+EXCEEDED = (
+    "`half_width` exceeds `max_half_width`, which sizes the neighbor tables. Raise the latter."
+)
+
+
+def as_localization(localization: Any) -> GaspariCohn | None:
+    """A filter's `localization` argument."""
+    if localization is not None:
+        require_type("localization", localization, GaspariCohn, "`da.GaspariCohn(half_width)`")
+    return localization

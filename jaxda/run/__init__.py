@@ -1,0 +1,1 @@
+"""Whole runs: simulating, assimilating, smoothing and tuning."""

@@ -1,0 +1,91 @@
+"""Running a filter over observations, or ahead of them."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxda.core.checks import as_setting, as_size
+from jaxda.core.observations import Observations
+from jaxda.core.system import System
+from jaxda.filters.protocol import AbstractFilter
+from jaxda.run.driver import Options, run_filter
+from jaxda.run.result import Result
+from jaxda.run.saving import SaveLike, Saving
+
+
+def assimilate(
+    filter: AbstractFilter,
+    system: System,
+    prior: Any,
+    obs: Observations,
+    *,
+    key: PRNGKeyArray | None = None,
+    t0: Any = None,
+    save: SaveLike = None,
+    throw: bool = True,
+    progress: bool | None = None,
+    reject: Any = None,
+    checkpoint: bool = True,
+    cut_gradient: int | None = None,
+) -> Result:
+    """Run a filter over the observations, as one compiled program.
+
+    Each cycle is a forecast and then an analysis. An observation at `t0` gets no forecast.
+
+    Args:
+        filter: Any filter, such as `da.LETKF(members=20)`.
+        system: The model, the observation operator and their errors.
+        prior: A `da.Gaussian`, a `da.Ensemble`, or the `.state` of an earlier result. A state
+            continues its run, with its own time and key.
+        obs: The observations.
+        key: A random key, for the filters that sample.
+        t0: When the prior holds: by default 0, or the first date.
+        save: What to keep of each cycle. Names keep just those: "mean", "std", "innovation",
+            "members", "cov", and the state's again after "forecast_". A dict changes the standard
+            outputs, as in `{"members": True, "std": False, "energy": function_of_the_state}`.
+            The extras arrive in `result.saved`; a bare function's, as `result.saved["value"]`.
+        throw: Raise `da.DivergenceError` if the run goes non-finite. With False it only clears
+            `result.ok`, and the program holds no host callback.
+        progress: Whether to show a bar. By default, long runs on a terminal do.
+        reject: Leave out observations whose innovation exceeds this many of its own standard
+            deviations, and mark them in `result.rejected`.
+        checkpoint: Let a reverse-mode gradient run the filter twice, so that it stores about √T
+            cycles and not T.
+        cut_gradient: Stop gradients through the state every this many cycles. On a chaotic model,
+            the exact gradient of a long run is too large to be of use.
+    """
+    cut_gradient = None if cut_gradient is None else as_size("cut_gradient", cut_gradient)
+    options = Options(Saving.of(save), bool(checkpoint), cut_gradient)
+    reject = None if reject is None else as_setting("reject", reject, above=0)
+    return run_filter(
+        filter, system, prior, obs, options,
+        key=key, t0=t0, throw=throw, progress=progress, reject=reject,
+    )  # fmt: skip
+
+
+def forecast(
+    filter: AbstractFilter,
+    system: System,
+    prior: Any,
+    times: Any,
+    *,
+    inputs: PyTree = None,
+    key: PRNGKeyArray | None = None,
+    t0: Any = None,
+    time_unit: str | None = None,
+    save: SaveLike = None,
+    throw: bool = True,
+    progress: bool | None = None,
+) -> Result:
+    """Carry a prior, or the state of an earlier run, to `times` with no observations.
+
+    `inputs` and `time_unit` are as in `da.Observations`; a state brings its own unit. The other
+    arguments are those of `da.assimilate`.
+    """
+    unit = time_unit or getattr(getattr(prior, "clock", None), "unit", None) or "day"
+    obs = Observations(times, np.empty((np.size(times), 0)), inputs=inputs, time_unit=unit)
+    options = Options(Saving.of(save))
+    return run_filter(
+        filter, system, prior, obs, options, key=key, t0=t0, throw=throw, progress=progress
+    )

@@ -1,0 +1,66 @@
+"""What a run keeps of each cycle: the `save=` argument."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+STANDARD = ("mean", "std", "forecast_mean", "forecast_std", "innovation")
+
+SaveLike = str | Iterable[str] | Mapping[str, bool | Callable] | Callable | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Saving:
+    """The names of the outputs to keep, and functions of the analysis state."""
+
+    names: tuple[str, ...] = STANDARD
+    functions: tuple[tuple[str, Callable], ...] = ()
+
+    @classmethod
+    def of(cls, save: Any) -> "Saving":
+        """Read `save=`: names replace the standard outputs, and a dict or function amends them."""
+        if save is None:
+            return cls()
+        if callable(save):
+            save = {"value": save}
+        if isinstance(save, Mapping):
+            choices = dict.fromkeys(STANDARD, True) | dict(save)
+        else:
+            names = save if isinstance(save, Iterable) and not isinstance(save, str) else [save]
+            choices = dict.fromkeys(names, True)
+        for name, choice in choices.items():
+            is_function = callable(choice) and name not in STANDARD
+            if not isinstance(name, str) or not (isinstance(choice, bool) or is_function):
+                raise TypeError(
+                    '`save` must be names, such as ["mean", "members"], or a dict of changes, such '
+                    f'as {{"std": False, "energy": function_of_the_state}}, but got {save!r:.80}.'
+                )
+        return cls(
+            tuple(name for name, choice in choices.items() if choice is True),
+            tuple((name, choice) for name, choice in choices.items() if callable(choice)),
+        )
+
+    def record(self, forecast: Any, analysis: Any) -> dict[str, PyTree]:
+        """What to keep of one cycle's states."""
+        record = {name: function(analysis) for name, function in self.functions}
+        for name in self.names:
+            state = forecast if name.startswith("forecast_") else analysis
+            try:
+                if name != "innovation":
+                    record[name] = getattr(state, name.removeprefix("forecast_"))
+            except AttributeError as error:
+                raise ValueError(
+                    f"`save` asks for {name!r}, which this filter's state lacks. The standard "
+                    f"names are {', '.join(STANDARD)}; many filters also have cov or members."
+                ) from error
+        return record
+
+    def trim(self, info: PyTree) -> PyTree:
+        """One cycle's info; without "innovation", its scalars alone."""
+        if "innovation" in self.names:
+            return info
+        return jax.tree.map(lambda leaf: None if jnp.ndim(leaf) else leaf, info)
