@@ -1,0 +1,1 @@
+"""Kalman filters whose increments lie in a fixed basis, after Solonen et al. (2016)."""
