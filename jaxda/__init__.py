@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxda import metrics, models
+from jaxda import bases, metrics, models
 from jaxda.core.blackbox import BlackBox
 from jaxda.core.covariance.kinds import Dense, Diagonal, LowRank
 from jaxda.core.covariance.spectral import Spectral
@@ -69,6 +69,7 @@ __all__ = [
     "Spectral",
     "System",
     "assimilate",
+    "bases",
     "cases",
     "forecast",
     "io",

@@ -1,12 +1,23 @@
+import os
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads fight those of parallel tests
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("quick", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    """The default tests are small, so compiling is most of their time: do it without optimizing."""
+    if config.option.markexpr == "not slow":
+        flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+        if jax.__version_info__ < (0, 11):  # later versions have dropped the faster, older emitters
+            flags += " --xla_cpu_use_fusion_emitters=false"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture(scope="session")

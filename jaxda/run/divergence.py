@@ -42,7 +42,8 @@ def raise_if_diverged(
             "DivergenceError: the run went non-finite. Run it outside `jit` and `vmap` to learn the "
             "cycle and the cause, or pass `throw=False` and read `result.ok`."
         )
-        return eqx.error_if(result, ~finite.all(), message)
+        numbers, rest = eqx.partition(result, eqx.is_inexact_array)
+        return eqx.combine(eqx.error_if(numbers, ~finite.all(), message), rest)
     if any(exceeded):
         raise ValueError(EXCEEDED)
     for cycle, stage in np.argwhere(~np.asarray(finite))[:1].tolist():

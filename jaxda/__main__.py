@@ -1,0 +1,7 @@
+"""`python -m jaxda`."""
+
+import sys
+
+from jaxda.cli import main
+
+sys.exit(main())
