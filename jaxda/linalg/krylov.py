@@ -86,11 +86,11 @@ def _factorize(
     basis: Float[Array, "d p"],
     images: Float[Array, "d p"],
     matrix: Float[Array, "p p"],
-    floor: Float[Array, "#p"],
+    floor: Float[Array, "*#p"],
     steps: Int[Array, ""],
 ) -> Krylov:
     """The factors for a basis V, its images A V and `matrix` = Vᵀ A V."""
-    root, used = _inverse_root(matrix, floor)
+    root, used = pivoted_inverse_root(matrix, floor)
     last = jnp.max(jnp.where(used, jnp.arange(len(used)), 0))
     # The last search direction, X times this, is conjugate to every earlier basis vector.
     weights = root[last]
@@ -99,8 +99,8 @@ def _factorize(
     return Krylov(basis, basis @ root, factor, curvature, steps, jnp.sum(used, dtype=jnp.int32))
 
 
-def _inverse_root(
-    matrix: Float[Array, "p p"], floor: Float[Array, "#p"]
+def pivoted_inverse_root(
+    matrix: Float[Array, "p p"], floor: Float[Array, "*#p"]
 ) -> tuple[Float[Array, "p p"], Bool[Array, " p"]]:
     """G with Gᵀ T G = I by Cholesky's method, and which rows of T it rests on.
 

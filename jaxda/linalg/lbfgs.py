@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.linalg.guards import full_precision, safe_divide
-from jaxda.linalg.krylov import Krylov
+from jaxda.linalg.krylov import Krylov, pivoted_inverse_root
 
 
 class LimitedMemory(NamedTuple):
@@ -21,9 +21,14 @@ class LimitedMemory(NamedTuple):
     """
 
     scale: Float[Array, ""]
-    left: Float[Array, "d p"]
-    right: Float[Array, "d p"]
+    left: Float[Array, "d k"]
+    right: Float[Array, "d k"]
     factor: Float[Array, "d p"]
+
+    @classmethod
+    def low_rank(cls, factor: Float[Array, "d p"]) -> "LimitedMemory":
+        """`factor` `factor`ᵀ alone, with no guess."""
+        return cls(jnp.zeros((), factor.dtype), factor[:, :0], factor[:, :0], factor)
 
     @full_precision
     def project(self, vector: Float[Array, " d"]) -> Float[Array, " d"]:
@@ -31,10 +36,14 @@ class LimitedMemory(NamedTuple):
         return vector - self.left @ (vector @ self.right)
 
     @full_precision
+    def guess(self, vector: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The product of `scale` · Π Πᵀ with a vector."""
+        return self.scale * self.project(vector - self.right @ (vector @ self.left))
+
+    @full_precision
     def multiply(self, vector: Float[Array, " d"]) -> Float[Array, " d"]:
         """The product of the matrix with a vector."""
-        guessed = self.project(vector - self.right @ (vector @ self.left))
-        return self.scale * guessed + self.factor @ (vector @ self.factor)
+        return self.guess(vector) + self.factor @ (vector @ self.factor)
 
     @full_precision
     def diagonal(self) -> Float[Array, " d"]:
@@ -59,3 +68,14 @@ def inverse_bfgs(krylov: Krylov) -> LimitedMemory:
     """The BFGS approximation to A⁻¹: g (I − X Yᵀ)(I − Y Xᵀ) + X Xᵀ."""
     scale = _unexplored(krylov, safe_divide(1, krylov.curvature))
     return LimitedMemory(scale, krylov.conjugate, krylov.factor, krylov.conjugate)
+
+
+@full_precision
+def around(factor: Float[Array, "d p"], trace: Float[Array, ""]) -> LimitedMemory:
+    """`factor` `factor`ᵀ, with the rest of `trace` spread evenly outside its span."""
+    (size, columns), gram = factor.shape, factor.T @ factor
+    rounding = 10 * jnp.finfo(factor.dtype).eps * trace
+    basis = factor @ pivoted_inverse_root(gram, rounding)[0]
+    rest = trace - jnp.trace(gram)
+    scale = jnp.where(rest > 10 * rounding, safe_divide(rest, size - columns), 0)
+    return LimitedMemory(scale, basis, basis, factor)

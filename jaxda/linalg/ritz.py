@@ -1,4 +1,4 @@
-"""The leading right singular subspace of a tall matrix, by the Lanczos iteration."""
+"""The leading eigenvectors of a positive semidefinite operator, by the Lanczos iteration."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxda.linalg.guards import full_precision, safe_divide
-from jaxda.linalg.lanczos import Progress, lanczos
+from jaxda.linalg.lanczos import Operator, Progress, lanczos
 from jaxda.linalg.symmetric import leading_subspace
 
 
@@ -21,29 +21,26 @@ class Ritz(NamedTuple):
 
 @full_precision
 def ritz_subspace(
-    factor: Float[Array, "n c"],
+    operator: Operator,
     rank: int,
     probe: Float[Array, " c"],
     iterations: int,
     precision: Float[Array, ""],
 ) -> Ritz:
-    """The leading eigenvectors of Zᵀ Z, for Z = `factor`, without forming that product.
+    """Ritz vectors for the largest eigenvalues of a positive semidefinite matrix A.
 
     As with `leading_subspace`, the derivative holds for functions of their span.
 
     Args:
-        factor: Z, with at least `rank` columns.
+        operator: The product with A, whose size is at least `rank`.
         rank: The vectors wanted.
         probe: A vector in general position. It and its cyclic shifts start the iteration.
         iterations: The most steps to take, at least `rank`.
         precision: The residual of each vector, relative to its eigenvalue, at which to stop.
     """
 
-    def gram(vector: Float[Array, " c"]) -> Float[Array, " c"]:
-        return (factor @ vector) @ factor
-
     def restart(k: Int[Array, ""]) -> Float[Array, " c"]:
-        return gram(jnp.roll(probe, k))  # in the range, so that no step goes to the null space
+        return operator(jnp.roll(probe, k))  # in the range, to spend no step on the null space
 
     def converged(progress: Progress) -> Bool[Array, ""]:
         # A breakdown makes every residual zero, though copies of an eigenvalue may remain.
@@ -53,7 +50,7 @@ def ritz_subspace(
         )
 
     basis, images, progress = lanczos(
-        gram, gram(probe), iterations, restart=restart, stop=converged
+        operator, operator(probe), iterations, restart=restart, stop=converged
     )
     vectors = basis @ leading_subspace(basis.T @ images, rank)
     return Ritz(vectors, progress.steps, _worst_residual(progress, rank))

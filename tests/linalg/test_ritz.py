@@ -11,7 +11,7 @@ COLUMNS, RANK = 12, 3
 @jax.jit
 def subspace(factor, precision):
     probe = np.random.default_rng(0).normal(size=COLUMNS)
-    return ritz_subspace(factor, RANK, probe, COLUMNS, precision)
+    return ritz_subspace(lambda v: factor @ v @ factor, RANK, probe, COLUMNS, precision)
 
 
 def with_variances(values):

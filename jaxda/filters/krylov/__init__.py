@@ -1,0 +1,1 @@
+"""Kalman filters that take their covariance from the iterations that solve for the analysis."""

@@ -1,0 +1,83 @@
+"""The Krylov filters that solve for the analysis among the observations."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.filters.krylov.base import AbstractKrylovFilter, Outcome, Solve
+from jaxda.filters.krylov.forecast import Problem
+from jaxda.linalg.krylov import Krylov
+from jaxda.linalg.lbfgs import inverse_bfgs
+
+
+class AbstractGainFilter(AbstractKrylovFilter):
+    """One iteration solves (H Pf Hᵀ + R) u = d; a second compresses the analysis covariance."""
+
+    def _solve_innovation(self, problem: Problem) -> tuple[Float[Array, " n"], Krylov, Solve]:
+        """The increment Pf Hᵀ u, and the iteration that found u."""
+        d, observed = problem.innovation, problem.measurement.observed
+        krylov, solve = self._solve(problem.innovation_cov, d, problem.probe[: len(d)], observed)
+        return problem.forecast.multiply(problem.adjoint(krylov.solve(d))), krylov, solve
+
+
+class CGKF(AbstractGainFilter):
+    """The conjugate-gradient Kalman filter, for states too large for an n × n covariance.
+
+    It carries an (n, `iterations`) factor, at the cost of that many tangent-linear runs a cycle and
+    no adjoint. With `fill` and `iterations` at least n and m, it is the extended Kalman filter. At
+    lower rank `std` is no error bar: it leaves out most of the variance.
+
+    Up to 61 sensors, or `iterations` if that is more, `log_likelihood` is the joint density.
+    Beyond that it is the sum of each observation's own, and the model error's part of
+    `innovation_std` is estimated from 61 probes. Reference: Bardsley et al. (2013).
+
+    Args:
+        iterations: The most steps of each iteration, and so the rank of the covariance.
+        rtol: The residual to reach, relative to the right-hand side.
+        atol: The same, absolute. The looser of the two counts.
+        fill: Whether to go on past convergence until the rank is used up. The tolerances then
+            only decide `info.converged`. False is the published method.
+    """
+
+    def _analyze(self, problem: Problem) -> Outcome:
+        increment, first, solve = self._solve_innovation(problem)
+        forecast, X = problem.forecast.multiply, first.conjugate
+        U = jax.vmap(problem.adjoint, 1, 1)(X)
+        W = jax.vmap(forecast, 1, 1)(U)  # the gain is W Xᵀ
+        noise = X.T @ problem.measurement.noise.mv(X)
+
+        def analysis(v: Float[Array, " n"]) -> Float[Array, " n"]:
+            """Pf − W Wᵀ in Joseph's form, which survives observations far better than Pf."""
+            weights = v @ W
+            spread = forecast(v - U @ weights)
+            return spread - W @ (spread @ U - noise @ weights)
+
+        second = self._explore(analysis, problem.probe[: len(increment)])
+        trace = problem.estimate.marginals.sum() - jnp.sum(W**2)
+        return Outcome(increment, self._direct(second), trace, second.rank, solve)
+
+
+class LBFGSKF(AbstractGainFilter):
+    """The Kalman filter with limited-memory BFGS approximations in place of its matrices.
+
+    It is `CGKF`, and takes its arguments, but gives a guessed variance to every direction that the
+    iteration did not reach. That costs a tangent-linear and an adjoint run for each product with
+    the forecast covariance. At low rank `std` is no error bar, and tends to be too large.
+
+    `log_likelihood` and `innovation_std` are as in `CGKF`; `forecast_std` too is estimated from 61
+    probes. Reference: Auvinen et al. (2009).
+    """
+
+    _guesses = True
+
+    def _analyze(self, problem: Problem) -> Outcome:
+        increment, first, solve = self._solve_innovation(problem)
+        forecast, inverse = problem.forecast.multiply, inverse_bfgs(first).multiply
+
+        def analysis(v: Float[Array, " n"]) -> Float[Array, " n"]:
+            spread = forecast(v)
+            return spread - forecast(problem.adjoint(inverse(problem.H(spread))))
+
+        second = self._explore(analysis, problem.probe[: len(increment)])
+        cov = self._direct(second)
+        return Outcome(increment, cov, cov.diagonal().sum(), second.rank, solve)
