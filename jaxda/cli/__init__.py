@@ -10,6 +10,7 @@ import jax
 import jaxda
 from jaxda.cli.listing import list_all
 from jaxda.cli.twin import twin
+from jaxda.cli.update import update
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -23,6 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     app.command(list_all, name="list")
     app.command(twin)
+    app.command(update)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)

@@ -1,0 +1,190 @@
+"""The `jaxda update` command."""
+
+import dataclasses
+import math
+import re
+import warnings
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+import jaxda as da
+from jaxda.cli.text import print_table
+
+Words = Annotated[list[str] | None, Parameter(consume_multiple=True, negative=())]
+
+_FILTERS = {"letkf": da.LETKF, "eakf": da.EAKF, "denkf": da.DEnKF, "enkf": da.EnKF}
+_SPELLED = {"dayfirst=False": "--no-dayfirst", "missing=[]": "--empty-missing"}
+
+
+@Parameter(name="*", group="Reading the observations")
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """How to read the observation file, where that cannot be told. An empty name means no column.
+
+    Attributes:
+        time: The time column, or the columns of its parts.
+        value: The column or columns of observed values.
+        station: The column of station names.
+        lat: The column of latitudes.
+        lon: The column of longitudes.
+        coordinates: The columns of x, y and z, for members that have no latitudes.
+        level: The column of depths or levels, in the unit of the members' own.
+        variable: The column that says what each row measures.
+        error: The column of error standard deviations.
+        variance: The column of error variances.
+        where: Rows to keep, as COLUMN=VALUE.
+        missing: Codes that mark a gap.
+        decimal: The decimal mark.
+        dayfirst: Whether 03/04/2017 is in April.
+        time_format: A strptime layout, excel, unix, number, or "days since DATE".
+        timezone: Of times that name none, such as Europe/Paris.
+        repeats: What to do with differing records of one sensor at one time.
+        units: The unit of the values, in place of the file's.
+        encoding: Of a text file, such as cp1251.
+        sep: The character between cells.
+        header: The number of the line that names the columns.
+        comment: What a line to skip starts with.
+    """
+
+    time: Words = None
+    value: Words = None
+    station: str | None = None
+    lat: str | None = None
+    lon: str | None = None
+    coordinates: Words = None
+    level: str | None = None
+    variable: str | None = None
+    error: str | None = None
+    variance: str | None = None
+    where: Words = None
+    missing: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None
+    decimal: Literal[".", ","] | None = None
+    dayfirst: bool | None = None
+    time_format: str | None = None
+    timezone: str | None = None
+    repeats: Literal["mean", "first", "last"] | None = None
+    units: str | None = None
+    encoding: str | None = None
+    sep: str | None = None
+    header: int | None = None
+    comment: str | None = None
+
+
+def update(
+    members: Annotated[list[Path], Parameter(negative=())],
+    /,
+    *,
+    obs: Path,
+    out: Path,
+    error_std: float | None = None,
+    half_width: float | None = None,
+    filter: Literal["letkf", "eakf", "denkf", "enkf"] = "letkf",
+    inflation: float = 1.0,
+    reject: float | None = None,
+    seed: int = 0,
+    member: str | None = None,
+    variables: Words = None,
+    observes: Words = None,
+    at_level: float | None = None,
+    start: str | None = None,
+    end: str | None = None,
+    average: bool = True,
+    withhold: Words = None,
+    overwrite: Annotated[bool, Parameter(negative=())] = False,
+    reading: Reading | None = None,
+) -> None:
+    """Assimilate an observation file into an ensemble of NetCDF files.
+
+    Args:
+        members: A NetCDF file for each member, or one file with a member dimension.
+        obs: The observations, as a text table or NetCDF.
+        out: The folder for the new members and for fates.csv.
+        error_std: The standard deviation of the observations' errors, besides any in the file.
+        half_width: Of the Gaspari-Cohn taper: in km, or in the unit of x. Default: no taper.
+        filter: The analysis.
+        inflation: Multiplies the analysis spread wherever an observation reached.
+        reject: Leave out observations whose innovation exceeds this many standard deviations.
+        seed: For the perturbed observations of enkf.
+        member: The dimension that counts the members, if one file holds them all.
+        variables: Those to update. Default: all gridded ones in which the members differ.
+        observes: The variable that is observed, or pairs such as T_25=sst.
+        at_level: The depth or level of observations that have no column for it.
+        start: Use only observations from this UTC time on.
+        end: Use only observations before this UTC time.
+        average: Assimilate the mean of a sensor's records at one position, not each one.
+        withhold: Stations to predict but not to assimilate.
+        overwrite: Replace files that exist.
+    """
+    from jaxda.io.fates import Selection, summary
+    from jaxda.io.update import TABLE, Settings, update_files
+
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+        warnings.showwarning = lambda message, *more, **named: show(
+            _with_options(message), *more, **named
+        )
+        try:
+            taper = None if half_width is None else da.GaspariCohn(half_width)
+            settings = Settings(
+                _FILTERS[filter](inflation=inflation, localization=taper),
+                Selection(start, end, average, withhold or ()),
+                *_keywords(reading or Reading()),
+                member=member,
+                variables=variables,
+                observes=_observes(observes),
+                at_level=at_level,
+                error_std=error_std,
+                reject=reject,
+                seed=seed,
+                overwrite=overwrite,
+            )
+            table, updated = update_files(members, obs, out, settings)
+        except (ValueError, FileExistsError, NotADirectoryError) as error:
+            raise ValueError(_with_options(error)) from error
+    rows = [
+        [variable, fate, str(count), *("" if math.isnan(e) else f"{e:.4g}" for e in errors)]
+        for variable, fate, count, *errors in summary(table)
+    ]
+    title = f"Updated {', '.join(updated)} in {out}. Each observation is in {out / TABLE}."
+    print_table(title, ["variable", "fate", "count", "forecast RMSE", "analysis RMSE"], rows)
+
+
+def _pairs(option: str, words: list[str]) -> list[tuple[str, str]]:
+    if unpaired := [word for word in words if "=" not in word]:
+        raise ValueError(f"{option} takes pairs such as NAME=VALUE, but got {unpaired[0]!r}.")
+    return [(name, value) for name, _, value in (word.partition("=") for word in words)]
+
+
+def _observes(words: list[str] | None) -> str | dict[str, str] | None:
+    if words and len(words) == 1 and "=" not in words[0]:
+        return words[0]
+    return dict(_pairs("--observes", words or []))
+
+
+def _keywords(reading: Reading) -> tuple[Any, dict[str, Any]]:
+    """The keywords of `observations_from`, and those for text files alone."""
+    given = dataclasses.asdict(reading)
+    text = {name: given.pop(name) for name in ("encoding", "sep", "header", "comment")}
+    pairs = _pairs("--where", given["where"] or [])
+    given["where"] = {name: [value for key, value in pairs if key == name] for name, _ in pairs}
+    return {name: False if value == "" else value for name, value in given.items()}, text
+
+
+def _with_options(message: object) -> str:
+    """A message of the library's, with its keywords spelled as this command's options."""
+    known = {*update.__annotations__, *Reading.__annotations__} - {"members"}
+
+    def option(match: re.Match[str]) -> str:
+        name, value = match[1], (match[2] or "").replace("False", "''").replace("True", "")
+        if name not in known:
+            return match[0]
+        value = "" if value.startswith("{") else value.replace("', '", "' '").strip("[]")
+        return _SPELLED.get(match[0], f"--{name.replace('_', '-')} {value}".strip())
+
+    def span(match: re.Match[str]) -> str:
+        pattern = r"(?:^|(?<=, ))(\w+)(?:=(.*?))?(?=, \w+=|$)"
+        return "`" + re.sub(pattern, option, match[1]).replace(", --", " --") + "`"
+
+    return re.sub("`([^`]*)`", span, str(message))

@@ -1,0 +1,42 @@
+"""Writing files so that a reader finds the old one or the whole new one, never a part."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Generator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+
+def refuse_to_overwrite(paths: Sequence[Path]) -> None:
+    """Raise `FileExistsError` if any of the paths is taken."""
+    taken = [path for path in paths if os.path.lexists(path)]
+    if taken:
+        more = f" and {len(taken) - 1} more of the files to write exist" if taken[1:] else " exists"
+        raise FileExistsError(f"{taken[0]}{more}. Write elsewhere, or set `overwrite=True`.")
+
+
+@contextmanager
+def staged(paths: Sequence[Path], *, overwrite: bool) -> Generator[list[Path]]:
+    """Yield drafts to write, which take the names of `paths`, in order, once all are on disk.
+
+    The drafts are made in the last path's folder. If the block raises, no path is touched.
+    """
+    folder = paths[-1].parent
+    if not folder.is_dir():
+        raise FileNotFoundError(f"The folder {folder} does not exist. Create it first.")
+    if folders := [path for path in paths if path.is_dir()]:
+        raise IsADirectoryError(f"{folders[0]} is a folder, so no file can take its name.")
+    with tempfile.TemporaryDirectory(prefix=".jaxda-draft-", dir=folder) as scratch:
+        drafts = [Path(scratch, f"{index}.part") for index in range(len(paths))]
+        yield drafts
+        for draft, path in zip(drafts, paths, strict=True):
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+            if path.exists():
+                shutil.copymode(path, draft)
+        if not overwrite:
+            refuse_to_overwrite(paths)
+        for draft, path in zip(drafts, paths, strict=True):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft.replace(path)

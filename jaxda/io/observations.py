@@ -1,0 +1,121 @@
+"""Observations from files, frames and datasets."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any, Unpack
+
+import pandas as pd
+import xarray as xr
+
+from jaxda.core.observations import Observations
+from jaxda.io.delimited import read_delimited
+from jaxda.io.flatten import flatten
+from jaxda.io.gather import gather
+from jaxda.io.netcdf import is_netcdf, open_netcdf
+from jaxda.io.options import Options, as_list, check_options
+from jaxda.io.records import Records, records_from
+from jaxda.io.table import table_from_frame
+from jaxda.io.text import decode
+
+
+def read_observations(
+    path: str | PathLike[str],
+    *,
+    encoding: str | None = None,
+    sep: str | None = None,
+    header: int | None = None,
+    comment: str | None = None,
+    **options: Unpack[Options],
+) -> Observations:
+    """Read a text table (CSV, TSV, perhaps gzipped) or a NetCDF file.
+
+    The layout is told from the file. Where the file is ambiguous, the error names the keyword
+    that settles it.
+
+    Args:
+        path: A local file. Its contents, not its extension, tell its format.
+        encoding: Of a text file with no byte-order mark. By default UTF-8, or else cp1252.
+        sep: The character between cells; a space means any run of spaces and tabs.
+        header: The number of the line that names the columns, counting from 1.
+        comment: What a line to skip starts with: by default "#", and "" for none.
+        **options: Those of `observations_from`, such as `time=`, `value=` and `missing=`.
+    """
+    try:
+        text = {"encoding": encoding, "sep": sep, "header": header, "comment": comment}
+        return gather(read_records(Path(path).expanduser(), options, **text), options)
+    except ValueError as error:
+        raise in_file(path, error) from None
+
+
+def observations_from(
+    data: pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray, /, **options: Unpack[Options]
+) -> Observations:
+    """Observations from pandas or xarray.
+
+    A wide table has a time and a column for each sensor. A long one has a time, a value, and
+    perhaps a station, a position and an error. Columns with the usual names need no keyword, and
+    `False` turns a role off. Sensors come in the order of a wide table's columns or of a dataset's
+    stations; those of a long table are sorted by name.
+
+    Args:
+        data: The table or dataset.
+        time: The time column; or a date and a time of day; or the year, month, day and so on.
+        value: The column of values, or a list of them.
+        station: The column of station names. Without one, each position is a station.
+        lat: The column of latitudes in degrees.
+        lon: The column of longitudes in degrees, in either convention.
+        coordinates: The columns of positions for a geometry other than `LatLon`, in its order.
+        level: The column of depths or levels. Each level of a station is a sensor.
+        variable: The column that says what was measured. Each variable of a station is a sensor.
+        error: The column of error standard deviations.
+        variance: The column of error variances, instead.
+        locations: Positions by station or sensor name, for a table that has none.
+        where: Rows to keep, as a dict from a column to the value or values allowed.
+        missing: Numbers or words that mark a gap. Unmistakable codes such as -999 are also read as
+            gaps, with a warning, unless this is an empty list.
+        decimal: The decimal mark, "." or ",".
+        dayfirst: Whether 03/04/2017 is in April.
+        time_format: A `strptime` layout, "excel", "unix", "number", or "days since 1970-01-01".
+        timezone: Of the times that name none, such as "Europe/Paris" or "+01:00". Default UTC.
+        repeats: "mean", "first" or "last", for differing records of one sensor at one time.
+        bin: A width ("6h", "month", or a number), for means over intervals labeled by their start;
+            or the analysis times, for means of the records nearest to each.
+        window: With analysis times in `bin`, how far from one a record may lie.
+        time_unit: The unit in which the model counts dates.
+        units: The unit of the values, in place of the one that the source gives.
+        max_cells: The most times × sensors to allow; 50 million by default.
+    """
+    check_options(options)
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name="value" if data.name in (None, *data.coords) else data.name)
+    if isinstance(data, pd.Series):
+        data = data.to_frame("value" if data.name is None else data.name)
+    if isinstance(data, xr.Dataset):
+        return gather(records_from(*flatten(data, options)), options)
+    if isinstance(data, pd.DataFrame):
+        return gather(records_from(table_from_frame(data), options), options)
+    raise TypeError(
+        f"`data` must be a pandas or xarray object, but is a {type(data).__name__}. For a file, "
+        "call `read_observations`; for arrays, `Observations`."
+    )
+
+
+def read_records(path: Path, options: Options, *, need_time: bool = True, **text: Any) -> Records:
+    """The records in a file. `text` holds `read_observations`' keywords for text files."""
+    check_options(options)
+    text = {name: given for name, given in text.items() if given is not None}
+    if is_netcdf(path):
+        if text:
+            raise ValueError(f"`{next(iter(text))}` is for text files, and this one is NetCDF.")
+        with open_netcdf(path) as dataset:
+            return records_from(*flatten(dataset, options), need_time=need_time)
+    content = decode(path.read_bytes(), text.pop("encoding", None))
+    table = read_delimited(content, time=as_list(options.get("time")), **text)
+    return records_from(table, options, need_time=need_time)
+
+
+def in_file(path: str | PathLike[str], error: ValueError) -> ValueError:
+    """The error, with the name of the file that it is about."""
+    message = str(error)
+    named = ValueError(message if message.startswith(str(path)) else f"{path}: {message}")
+    return named.with_traceback(error.__traceback__)

@@ -1,0 +1,62 @@
+"""The keywords of `read_observations` and `observations_from`."""
+
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any, Literal, TypedDict
+
+
+class Options(TypedDict, total=False):
+    """How to interpret a table. `observations_from` describes each keyword."""
+
+    time: str | Sequence[str] | None
+    value: str | Sequence[str] | None
+    station: str | Literal[False] | None
+    lat: str | Literal[False] | None
+    lon: str | Literal[False] | None
+    coordinates: Sequence[str] | None
+    level: str | Literal[False] | None
+    variable: str | Literal[False] | None
+    error: str | Literal[False] | None
+    variance: str | Literal[False] | None
+    locations: Mapping[Any, Sequence[float]] | None
+    where: Mapping[str, Any] | None
+    missing: float | str | Sequence[float | str] | None
+    decimal: Literal[".", ","] | None
+    dayfirst: bool | None
+    time_format: str | None
+    timezone: str | None
+    repeats: Literal["mean", "first", "last"] | None
+    bin: Any
+    window: Any
+    time_unit: str
+    units: str | None
+    max_cells: int
+
+
+_CHOICES = {"decimal": (".", ","), "repeats": ("mean", "first", "last"), "dayfirst": (True, False)}
+
+
+def check_options(options: Options) -> None:
+    """Refuse unknown keywords, unknown choices, and pairs that contradict each other."""
+    known = list(Options.__annotations__)
+    for name, given in options.items():
+        if name not in known:
+            close = get_close_matches(name, known, n=1)
+            hint = f"Did you mean `{close[0]}`?" if close else f"They are: {', '.join(known)}."
+            raise TypeError(f"`{name}` is not a keyword for reading observations. {hint}")
+        if name in _CHOICES and given is not None and given not in _CHOICES[name]:
+            raise ValueError(f"`{name}` must be one of {_CHOICES[name]}, but is {given!r}.")
+        if name in ("where", "locations") and not isinstance(given, Mapping | None):
+            raise TypeError(f"`{name}` must be a dict, but is a {type(given).__name__}.")
+    for one, other in [("error", "variance"), ("coordinates", "lat"), ("coordinates", "lon")]:
+        if options.get(one) and options.get(other):
+            raise ValueError(f"`{one}` and `{other}` are alternatives: give only one of them.")
+    if options.get("time_format") and options.get("dayfirst") is not None:
+        raise ValueError("`time_format` already fixes the order of a date: leave out `dayfirst`.")
+
+
+def as_list(given: Any) -> list[Any]:
+    """A keyword that takes one item or several, as a list."""
+    if given is None:
+        return []
+    return [given] if isinstance(given, str) or not hasattr(given, "__iter__") else list(given)
