@@ -31,7 +31,7 @@ def spun_up(
 
 
 def with_basis(twin: Twin, settings: dict[str, Any]) -> tuple[Twin, dict[str, Any]]:
-    """A `prepare` that builds the kind of `basis` named, with `rank` vectors, from the snapshots."""
+    """A `prepare` that fits the kind of `basis` named, with `rank` vectors, to the snapshots."""
     kind = as_choice("basis", settings["basis"], ("pca", "gaussian_process", "gmrf"))
     snapshots = twin.extras["snapshots"] if kind == "pca" else twin.extras["snapshots"][FEW]
     basis = getattr(bases, kind)(snapshots, settings.pop("rank"), twin.system.geometry)
@@ -48,7 +48,7 @@ def reduced(
 
 
 def error_against_rank(ax: Any, case: Case, twin: Twin, results: dict[str, Result]) -> None:
-    """A curve for labels that differ only in a final number, and a level for a filter of no rank."""
+    """A curve for labels that differ only in a final number; a level for a filter of no rank."""
     curves = defaultdict(list)
     for label, result in results.items():
         errors = np.asarray(metrics.rmse(result.mean, twin.truth))

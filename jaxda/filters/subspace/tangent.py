@@ -6,7 +6,7 @@ from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
 from jaxda.core.priors import Prior
 from jaxda.filters.base import Key
-from jaxda.filters.kalman.kf import require_linear
+from jaxda.filters.linearity import require_linear
 from jaxda.filters.state import Factored
 from jaxda.filters.subspace.base import AbstractSubspaceFilter
 
