@@ -1,0 +1,85 @@
+"""The unscented Kalman filter."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.core.covariance.base import AbstractCovariance
+from jaxda.core.cycle import Cycle
+from jaxda.core.flat import FlatSystem
+from jaxda.core.measurement import Measurement
+from jaxda.core.observations import Observations
+from jaxda.core.operators import NonAdditive
+from jaxda.core.priors import Prior
+from jaxda.core.system import System
+from jaxda.filters.base import Key
+from jaxda.filters.state import Moments
+from jaxda.filters.unscented.analysis import Regression, UnscentedInfo
+from jaxda.filters.unscented.base import AbstractUnscentedFilter, Directions, Rows, SigmaPoints
+from jaxda.filters.unscented.transform import directions_of, paired
+
+
+class UKF(AbstractUnscentedFilter):
+    """The unscented Kalman filter, which needs no derivatives and takes singular covariances.
+
+    Where all errors are additive it runs the model 2 n + 1 times a cycle, and draws new points for
+    the update. Where `dynamics` or `observe` is `da.NonAdditive` the points span that noise too,
+    and the update observes the forecast's own; each element of the model's noise costs two runs.
+    References: Julier (2002); Wan and van der Merwe (2000).
+
+    Args:
+        alpha: The points lie α √(L + κ) standard deviations from the mean, where L counts the
+            elements of the state and of the non-additive noises.
+        beta: Adds variance where the system is curved. It is at least α², and 2 suits a Gaussian.
+        kappa: Greater than -L.
+    """
+
+    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> None:
+        self._check_kappa(model, model.size, obs.sensors)
+
+    def _capacity(self, model: FlatSystem) -> int:
+        return model.size
+
+    def _directions(self, cov: AbstractCovariance, name: str, sensors: int) -> Directions:
+        rows = cov.sqrt().T if cov.rank <= cov.size else directions_of(cov.dense())
+        return Directions(rows, len(rows))
+
+    def _reduce(self, model: FlatSystem, A: Rows, shrink: Callable[[Rows], Rows]) -> Directions:
+        rows = shrink(A)
+        return Directions(directions_of(rows.T @ rows), model.size)
+
+    def _state(self, model: FlatSystem, estimate: Moments | SigmaPoints) -> Directions:
+        if isinstance(estimate, Moments):
+            return Directions(directions_of(estimate.cov), model.size)
+        return Directions(super()._state(model, estimate).rows, model.size)
+
+    def _additive_cov(self, model: FlatSystem, cycle: Cycle) -> Float[Array, "n n"]:
+        error = model.model_error(cycle)
+        return jnp.zeros((model.size,) * 2, model.dtype) if error is None else error.dense()
+
+    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Any:
+        mean, cov = prior.moments()
+        moments, system = Moments(mean, cov.dense()), model.system
+        if isinstance(system.dynamics, NonAdditive) or isinstance(system.observe, NonAdditive):
+            return self._draw(model, mean, self._state(model, moments), cycle)
+        return moments
+
+    def _forecast(self, model: FlatSystem, estimate: Any, cycle: Cycle, key: Key) -> Any:
+        if isinstance(estimate, SigmaPoints):
+            return super()._forecast(model, estimate, cycle, key)
+        return Moments(*self._transition(model, estimate, cycle)[:2])
+
+    def _update(
+        self, model: FlatSystem, estimate: Any, cycle: Cycle, plan: None, key: Key
+    ) -> tuple[Any, UnscentedInfo]:
+        if isinstance(estimate, SigmaPoints):
+            analysis, regression = self._analyze(model, estimate, cycle)
+            return analysis, regression.info()
+        directions, transform = directions_of(estimate.cov), self._transform(model.size)
+        points = estimate.mean[None] + transform.steps(directions)
+        regression = Regression.of(Measurement.of(model, cycle, at=None), transform, points)
+        A = paired(directions)
+        rows = regression.shrink(A)
+        return Moments(estimate.mean + regression.increment(A), rows.T @ rows), regression.info()
