@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import cftime
 import numpy as np
@@ -17,7 +18,8 @@ _MONTHS = {"month": 1, "MS": 1, "year": 12, "YS": 12}
 _WORDS = {"hour": "1h", "day": "1D", "week": "7D"}
 
 
-class Bins(NamedTuple):
+@dataclass(frozen=True)
+class Bins:
     """Each record's bin (-1 for none), their number, and a function that lists their times."""
 
     index: np.ndarray
@@ -31,7 +33,7 @@ def ticks(times: np.ndarray) -> np.ndarray:
         return times.astype("datetime64[us]").astype(np.int64)
     if times.dtype == object:
         codes, dates = pd.factorize(times)
-        return np.asarray(cftime.date2num(dates, _EPOCH, dates[0].calendar), np.int64)[codes]
+        return np.asarray(cftime.date2num(list(dates), _EPOCH, dates[0].calendar), np.int64)[codes]
     return times
 
 
@@ -70,7 +72,7 @@ def _duration(given: Any, times: np.ndarray, keyword: str) -> float:
             given = re.sub(r"(?<=[\d ])d$", "D", given)
         try:
             ambiguous = isinstance(given, str) and re.search(r"(\d|\d ?(m|M|MS|ME))$", given)
-            length = 0 if ambiguous else pd.Timedelta(given) // pd.Timedelta(1, "us")
+            length = 0 if ambiguous else pd.Timedelta(given).value // 1000
         except ValueError:
             length = 0
     elif not dated and isinstance(given, Real):

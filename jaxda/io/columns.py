@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxda.io.dates import looks_like_date
 from jaxda.io.messages import listing, warn
-from jaxda.io.names import CLOCK_PARTS, USUAL, is_ancillary, look_up, plain, role_of
+from jaxda.io.names import CLOCK_PARTS, is_ancillary, look_up, paired_errors, plain, role_of
 from jaxda.io.numbers import holds_numbers
 from jaxda.io.options import Options, as_list
 from jaxda.io.table import Table
@@ -121,6 +121,9 @@ def _time_columns(free: _Unclaimed) -> list[str]:
     dated = [name for name in free.names if table.names.count(name) == 1]
     dated = [name for name in dated if _holds_dates(table[name])]
     counts = [name for name in free.names if role_of(name) in ("step", *CLOCK_PARTS)]
+    days = [name for name in free.names if plain(name) in ("doy", "day_of_year")]
+    if parts and days and not dated:
+        raise ValueError(f"For days of the year, set `time={parts + days}, time_format='%Y %j'`.")
     if len(dated or counts) > 1:
         raise ValueError(f"Columns {listing(dated or counts)} could each be the time. Set `time=`.")
     return dated + _clock_parts(free, CLOCK_PARTS[3:]) if dated else counts
@@ -140,9 +143,8 @@ def _clock_parts(free: _Unclaimed, roles: tuple[str, ...]) -> list[str]:
     names = []
     for role in roles:
         found = free.usual(role)
-        if role == "minute":
+        if role == "minute" and "max" not in map(plain, free.names):
             found = found or [name for name in free.names if plain(name) == "min"]
-            found = [] if "max" in map(plain, free.names) and not free.usual(role) else found
         if not found:
             break
         names.append(found[0])
@@ -162,11 +164,15 @@ def _station_column(free: _Unclaimed) -> str | None:
     found = free.usual("station") or free.usual("label")
     counts = {name: len(set(distinct(free.table[name])[1]) - {""}) for name in found}
     free.remove(found)
-    rows = len(free.table.frame)
-    counters = [name for name in found if role_of(name) == "label" and counts[name] == rows]
-    counters = [name for name in counters if holds_numbers(free.table[name])]
+    counters = [name for name in found if role_of(name) == "label" and _counts(free.table[name])]
     usable = [name for name in found if counts[name] and name not in counters]
     return max(sorted(usable, key=plain), key=counts.__getitem__, default=None)
+
+
+def _counts(column: pd.Series) -> bool:
+    """Whether a column only numbers the rows."""
+    numbers = np.sort(np.asarray(pd.to_numeric(column, errors="coerce"), float))
+    return numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
 
 def _position_columns(free: _Unclaimed, *, long: bool) -> tuple[list[str], bool]:
@@ -197,7 +203,7 @@ def _with_values(columns: Columns, free: _Unclaimed, *, long: bool) -> Columns:
     if not shared and not refused:
         shared = usual
     candidates = [name for name in free.names if not is_ancillary(name, long=long)]
-    paired = _paired_errors(free.given["value"] + candidates)
+    paired = paired_errors(free.given["value"] + candidates)
     values = free.given["value"] or _value_columns(
         table, [name for name in candidates if name not in paired.values()], long=long
     )
@@ -221,18 +227,13 @@ def _with_values(columns: Columns, free: _Unclaimed, *, long: bool) -> Columns:
     return replace(columns, values=values, errors=errors)
 
 
-def _paired_errors(names: list[str]) -> dict[str, str]:
-    """Columns such as "sst_error", by the column that they belong to."""
-    by_word = {plain(name): name for name in names}
-    pairs = ((name, f"{plain(name)}_{end}") for name in names for end in sorted(USUAL["error"]))
-    return {name: by_word[word] for name, word in pairs if word in by_word}
-
-
 def _value_columns(table: Table, candidates: list[str], *, long: bool) -> list[str]:
     named = [name for name in candidates if role_of(name) == "value"]
     if long and len(named) == 1:
         return named
     values = [name for name in candidates if holds_numbers(table[name])]
+    if long and len(values) > 1:
+        values = [name for name in values if any(map(clean, table[name]))] or values
     if not values or (long and len(values) > 1):
         fault = f"Columns {listing(values)} could each hold" if values else "No column holds"
         raise ValueError(
@@ -241,7 +242,19 @@ def _value_columns(table: Table, candidates: list[str], *, long: bool) -> list[s
         )
     if not long:
         _report_unnamed(table)
+        _report_text(table, [name for name in candidates if name not in values])
     return values
+
+
+def _report_text(table: Table, names: list[str]) -> None:
+    """Warn of text in a wide table that may be stations' names, or numbers in disguise."""
+    for name in names:
+        cells = set(distinct(table[name])[1]) - {""}
+        if len(cells) > 1 or any(map(str.isdigit, "".join(cells))):
+            warn(
+                f"Column {name!r} holds text and was left out. Set `station={name!r}` if it names "
+                "the stations, or else list the columns to read in `value=`."
+            )
 
 
 def _report_unnamed(table: Table) -> None:

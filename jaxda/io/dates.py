@@ -52,8 +52,8 @@ class _Spelled(NamedTuple):
     month: int
     day: int
     seconds: float
-    zone: str
     mark: str
+    zone: str
 
 
 def _spelled(cell: str) -> _Spelled | None:
@@ -70,7 +70,7 @@ def _spelled(cell: str) -> _Spelled | None:
         hour = hour % 12 + 12 * (part["half"][0] == "p")
     seconds = 3600 * hour + 60 * minute + float(part["second"].replace(",", ".") or 0)
     day = int(part.get("day", 1))
-    return _Spelled(part["year"], month, day, seconds, part["zone"], part.get("mark", ""))
+    return _Spelled(part["year"], month, day, seconds, part.get("mark", ""), part["zone"])
 
 
 def looks_like_date(cell: str) -> bool:
@@ -143,10 +143,10 @@ def parse_dates(column: pd.Series, dayfirst: bool | None, zone: tzinfo | None) -
             "or give its layout, such as `time_format='%d%m%Y %H%M'`."
         )
     filler = _Spelled("1970", 1, 1, 0.0, "", "")
-    parts = _Spelled(*map(np.array, zip(*(one or filler for one in spelled), strict=True)))
+    *parts, zones = map(np.array, zip(*(one or filler for one in spelled), strict=True))
     local = _local_times(column, codes, parts, dayfirst)
     local[blank] = np.datetime64("NaT", "us")
-    return _apply_zones(column, codes, local, np.asarray(parts.zone), zone)[codes]
+    return _apply_zones(column, codes, local, zones, zone)[codes]
 
 
 def _iso(cells: list[str], zone: tzinfo | None) -> np.ndarray | None:
@@ -163,9 +163,9 @@ def _iso(cells: list[str], zone: tzinfo | None) -> np.ndarray | None:
 
 
 def _local_times(
-    column: pd.Series, codes: np.ndarray, parts: _Spelled, dayfirst: bool | None
+    column: pd.Series, codes: np.ndarray, parts: list[np.ndarray], dayfirst: bool | None
 ) -> np.ndarray:
-    year, month, day, seconds, _, mark = map(np.asarray, parts)
+    year, month, day, seconds, mark = parts
     if dayfirst is None:
         dayfirst = _day_comes_first(column, codes, day, month, mark)
     if not dayfirst:

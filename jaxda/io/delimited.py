@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -49,12 +49,15 @@ def read_delimited(
         raise ValueError("The file is empty.")
     if sep is not None and len(sep) != 1:
         raise ValueError(f"`sep` must be one character, such as ';' or ' ', but is {sep!r}.")
-    lines = [line.rstrip("\n") for line in islice(io.StringIO(text), _SEARCHED_LINES)]
+    lines = text.split("\n", _SEARCHED_LINES)[:_SEARCHED_LINES]
     if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
         sep, lines[0] = sep or declared[1], ""
     marks = ("#", "```") if comment is None else (comment,) if comment else ()
     head = _find_head(lines, sep or _SEPARATORS, marks, {plain(name) for name in time}, header)
-    frame = _read_body(text, head, marks, confirmed=comment is not None)
+    lines = _data_lines(text, head, marks, confirmed=comment is not None)
+    frame = _regular_rows(lines, head)
+    frame = _any_rows(lines, head) if frame is None else frame
+    frame = frame.set_axis(head.header.cells, axis=1).rename_axis("line")
     below = [row.cells for row in head.below if len(row.cells) == len(head.header.cells)]
     units = dict(zip(head.header.cells, below[0], strict=True)) if below else {}
     return Table(frame, units, head.separator)
@@ -85,8 +88,8 @@ def _find_head(
     shown = next((line for line in lines[(header or 1) - 1 :] if line.strip()), "")[:80]
     raise ValueError(
         f"Found no row of column names with rows of data beneath it; the text begins {shown!r}. "
-        "A table needs a time column and at least one more. Give the header's line number with "
-        "`header=`, the separator with `sep=`, or the time column with `time=`."
+        "If the file does have data, with times running down a column, give the header's line "
+        "number with `header=`, the separator with `sep=`, or the time column with `time=`."
     )
 
 
@@ -127,6 +130,8 @@ def _first_head(
     for index, row in enumerate(rows):
         if found and row.line >= found[0][1].start:
             break
+        if time is None and not header and sum(map(looks_like_date, row.cells)) > 1:
+            break
         rank = (1,) if row.line == header else None if header else _rank(row, time)
         if rank is None or len(row.cells) < 2:
             continue
@@ -160,31 +165,59 @@ def _fits(header: _Row, data: _Row, *, strictly: bool) -> bool:
     return len(data.cells) > 1 or _is_data(data.cells[0])
 
 
-def _read_body(text: str, head: _Head, marks: tuple[str, ...], *, confirmed: bool) -> pd.DataFrame:
-    names = head.header.cells
-    width, separator = len(names), head.separator
-    needed = max(index for index, name in enumerate(names) if name) + 1
-    lines = io.StringIO(text).readlines()
+def _data_lines(text: str, head: _Head, marks: tuple[str, ...], *, confirmed: bool) -> list[str]:
+    """The lines from the first data on, with comments and repeats of the header made empty."""
+    lines = [line + "\n" for line in text.split("\n")]
     repeated = {lines[row.line - 1] for row in [head.header, *head.below]}
-    hidden, short, cells, numbers = [], [], [], []
+    hidden = []
     for index in range(head.header.line, len(lines)):
         line = lines[index]
-        if marks and line.lstrip().startswith(marks):
-            if index + 1 not in (row.line for row in head.below) and _is_hidden_row(line, head):
-                hidden.append(index + 1)
+        if line in repeated:  # as in files joined end to end
             lines[index] = ""
-        elif line in repeated:  # files joined end to end
+        elif line.lstrip().startswith(marks):
+            hidden += [index + 1] if _is_hidden_row(line, head) else []
             lines[index] = ""
-    for number, row in _numbered(lines, head.start, separator):
+    if hidden and not confirmed:
+        warn(
+            f"Skipped {counted(len(hidden), 'row')} of data marked as a comment, first on line "
+            f"{hidden[0]}. Set `comment='#'` to confirm, or `comment=''` to read such rows."
+        )
+    return lines[head.start - 1 :]
+
+
+def _regular_rows(lines: list[str], head: _Head) -> pd.DataFrame | None:
+    """The fast path, for lines that all have the header's number of cells and no quotes."""
+    separator, width = head.separator, len(head.header.cells)
+    padding = separator + " \t\n"
+    filled = [index for index, line in enumerate(lines) if line.strip(padding)]
+    lines = [lines[index] for index in filled]
+    body = "".join(lines)
+    if separator not in "\t;,|" or '"' in body or "\0" in body:
+        return None
+    if set(map(str.count, lines, repeat(separator))) != {width - 1}:
+        return None
+    data = io.BytesIO(body.encode())
+    frame = pd.read_csv(data, sep=separator, header=None, dtype=object, na_filter=False)
+    return frame.set_axis(np.array(filled) + head.start)
+
+
+def _any_rows(lines: list[str], head: _Head) -> pd.DataFrame:
+    width = len(head.header.cells)
+    needed = max(index for index, name in enumerate(head.header.cells) if name) + 1
+    short, cells, numbers = [], [], []
+    for number, row in _numbered(lines, head.start, head.separator):
         if len(row) != width:
             if len(row) < needed and any(_is_data(cell.strip()) for cell in row):
                 short.append(number)
             row = _fitted(row, number, head)
         cells += row
         numbers.append(number)
-    _report_odd_rows(short, [] if confirmed else hidden, needed)
-    body = np.array(cells, dtype=object).reshape(-1, width)
-    return pd.DataFrame(body, pd.Index(numbers, name="line"), pd.Index(names), dtype=object)
+    if short:
+        warn(
+            f"{counted(len(short), 'row')}, first on line {short[0]}, with fewer cells than the "
+            f"header's {needed}: the last cells were read as missing. Is the file cut short?"
+        )
+    return pd.DataFrame(np.array(cells, object).reshape(-1, width), pd.Index(numbers), dtype=object)
 
 
 def _is_hidden_row(line: str, head: _Head) -> bool:
@@ -194,7 +227,7 @@ def _is_hidden_row(line: str, head: _Head) -> bool:
 
 def _numbered(lines: list[str], start: int, separator: str) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not blank, each with the number of its first line."""
-    reader, number = _reader(islice(lines, start - 1, None), separator), start
+    reader, number = _reader(lines, separator), start
     try:
         for row in reader:
             if row and (row[0].strip() or "".join(row).strip()):
@@ -216,16 +249,3 @@ def _fitted(row: list[str], number: int, head: _Head) -> list[str]:
             f"{head.separator!r}, or set `sep=` or `header=` if those are wrong."
         )
     return (row + [""] * width)[:width]
-
-
-def _report_odd_rows(short: list[int], hidden: list[int], width: int) -> None:
-    if short:
-        warn(
-            f"{counted(len(short), 'row')}, first on line {short[0]}, with fewer cells than the "
-            f"header's {width}: the last cells were read as missing. Is the file cut short?"
-        )
-    if hidden:
-        warn(
-            f"Skipped {counted(len(hidden), 'row')} of data marked as a comment, first on line "
-            f"{hidden[0]}. Set `comment='#'` to confirm, or `comment=''` to read such rows."
-        )

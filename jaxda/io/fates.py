@@ -1,5 +1,6 @@
 """Which observations an offline update uses, and the table that says what became of each."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -58,8 +59,8 @@ def _in_window(times: np.ndarray, selection: Selection) -> np.ndarray:
     limits = {"start": -np.inf, "end": np.inf}
     for name in limits:
         if (text := getattr(selection, name)) is not None:
-            given = pd.to_numeric(text, errors="coerce") if times.dtype.kind == "f" else np.nan
-            limit = as_times([text if np.isnan(given) else given], times, name)
+            number = times.dtype.kind == "f" and re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", text)
+            limit = as_times([float(text) if number else text], times, name)
             limits[name] = in_calendar(limit, times)[0]
     if limits["start"] >= limits["end"]:
         raise ValueError(f"`end`, {selection.end}, must come after `start`, {selection.start}.")
@@ -119,7 +120,7 @@ def summary(table: pd.DataFrame) -> list[tuple[str, str, int, float, float]]:
     """By variable and fate: the count, and the RMS misfit of the forecast and of the analysis."""
 
     def rms(rows: pd.DataFrame, estimate: str) -> float:
-        return float(((rows["value"] - rows[estimate]) ** 2).mean() ** 0.5)
+        return float(np.asarray(((rows["value"] - rows[estimate]) ** 2).mean()) ** 0.5)
 
     return [
         (

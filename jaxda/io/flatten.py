@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxda.io.gather import MAX_CELLS
 from jaxda.io.messages import counted, listing, warn
-from jaxda.io.names import TIME_ROLES, is_ancillary, look_up
+from jaxda.io.names import TIME_ROLES, is_ancillary, look_up, paired_errors
 from jaxda.io.netcdf import cf_role, decoded, find, out_of_range, unwritten
 from jaxda.io.options import Options, as_list
 from jaxda.io.table import Table
@@ -70,7 +70,7 @@ def _without_ragged_arrays(dataset: xr.Dataset) -> xr.Dataset:
         if _station(dataset, {owner}) is None:
             dataset = dataset.assign(station=(owner, np.arange(dataset.sizes[owner])))
         return _without_ragged_arrays(
-            dataset.drop_vars(name).isel({owner: xr.Variable(sample, index)})
+            dataset.drop_vars([name]).isel({owner: xr.Variable(sample, index)})
         )
     return dataset
 
@@ -93,9 +93,8 @@ def _observed(dataset: xr.Dataset, options: Options) -> list[Hashable]:
         dim for k, v in dataset.variables.items() if cf_role(k, v) in TIME_ROLES for dim in v.dims
     }
     found = {name: array for name, array in found.items() if timed <= set(array.dims)}
-    found = {
-        k: v for k, v in found.items() if str(k).rpartition("_")[0] not in found or v.ndim == 0
-    }
+    errors = paired_errors([str(name) for name in found]).values()
+    found = {name: array for name, array in found.items() if name not in errors}
     placed = any(cf_role(k, v) in _PLACES[1:] for k, v in dataset.variables.items())
     wide = not placed and len({array.dims for array in found.values()}) == 1
     if len(found) != 1 and not (wide and all(array.ndim == 1 for array in found.values())):
@@ -178,5 +177,5 @@ def _without_empty_places(
 ) -> pd.DataFrame:
     """Drop a grid's cells that never have a value, such as the land."""
     places = [frame[look_up(named[k], frame, k)] for k in ("lat", "lon", "level") if named[k]]
-    filled = frame[[str(name) for name in values]].notna().any(axis=1)
+    filled = pd.Series(np.any([frame[str(name)].notna() for name in values], axis=0))
     return frame.loc[filled.groupby(places, dropna=False).transform("any")]

@@ -54,7 +54,7 @@ def without_codes(
     if degrees:
         suspect &= np.abs(columns) > 360
     dropped, kept = defaultdict(list), defaultdict(list)
-    for index in np.flatnonzero(suspect.any(axis=1)):
+    for index in np.flatnonzero(suspect.any(axis=1)).tolist():
         values = columns[index]
         rest = values[~suspect[index] & ~np.isnan(values)]
         for code in np.unique(values[suspect[index]]):

@@ -90,6 +90,13 @@ def is_ancillary(name: Any, *, long: bool) -> bool:
     )
 
 
+def paired_errors(names: list[str]) -> dict[str, str]:
+    """Columns such as "sst_error", by the column that they belong to."""
+    by_word = {plain(name): name for name in names}
+    pairs = ((name, f"{plain(name)}_{end}") for name in names for end in sorted(USUAL["error"]))
+    return {name: by_word[word] for name, word in pairs if word in by_word}
+
+
 def look_up(wanted: Any, names: Iterable[Any], keyword: str) -> Any:
     """The name that the user means, in any letter case and with or without its unit."""
     names = list(dict.fromkeys(names))

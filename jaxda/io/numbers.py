@@ -74,22 +74,29 @@ def _plain(column: pd.Series) -> np.ndarray | None:
         return None
 
 
-def decimal_mark(columns: Iterable[pd.Series], *, semicolons: bool = False) -> str:
-    """The decimal mark of a table, told from the cells that only one mark explains."""
-    texts = [column for column in columns if not is_numeric_dtype(column)]
-    commas = any("," in "".join(map(str, column.tolist())) for column in texts)
+def decimal_marks(columns: Iterable[pd.Series], *, semicolons: bool) -> dict[str, str]:
+    """Each column's decimal mark, told from its own cells if they can, or else from the others."""
+    texts = {str(column.name): column for column in columns if not is_numeric_dtype(column)}
+    commas = any("," in "".join(map(str, column.to_numpy())) for column in texts.values())
     if not commas and not semicolons:
-        return "."
+        return {}
+    own = {name: _examples(column, commas) for name, column in texts.items()}
+    table = {marks: cell for found in own.values() for marks, cell in found.items()}
+    doubtful = [name for name, found in own.items() if set(found) == {".,"}]
+    shared = _settle(table, commas) if doubtful else "."
+    return {name: shared if name in doubtful else _settle(own[name], commas) for name in own}
+
+
+def _examples(column: pd.Series, commas: bool) -> dict[str, str]:
+    """A cell for each set of marks that could explain it."""
+    codes, cells = distinct(column)
     found: dict[str, str] = {}
-    for column in texts:
-        codes, cells = distinct(column)
-        for code, cell in enumerate(cells):
-            marks = _possible_marks(cell)
-            if marks and marks not in found:
-                found[marks] = first_cell(column, codes == code)
-            if marks == "." and not commas:
-                return "."
-    return _settle(found, commas)
+    for code, marks in enumerate(map(_possible_marks, cells)):
+        if marks and marks not in found:
+            found[marks] = first_cell(column, codes == code)
+        if marks == "." and not commas:
+            break
+    return found
 
 
 def _possible_marks(cell: str) -> str:

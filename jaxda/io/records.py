@@ -10,12 +10,12 @@ from jaxda.io.columns import Columns, find_columns
 from jaxda.io.messages import counted, first_cell, listing, warn
 from jaxda.io.missing import split_codes, without_codes
 from jaxda.io.names import look_up
-from jaxda.io.numbers import BLANKS, decimal_mark, looks_numeric, parse_numbers
+from jaxda.io.numbers import BLANKS, decimal_marks, looks_numeric, parse_numbers
 from jaxda.io.options import Options, as_list
 from jaxda.io.sensors import Sensors, identify
 from jaxda.io.table import Table
 from jaxda.io.text import clean, distinct
-from jaxda.io.times import parse_times
+from jaxda.io.times import is_counted, parse_times
 
 
 @dataclass(frozen=True)
@@ -53,15 +53,12 @@ def records_from(table: Table, options: Options, *, need_time: bool = True) -> R
         raise ValueError("The table has no rows of data.")
     columns = find_columns(table, options, need_time=need_time)
     table = _chosen(_without_footer(table, columns), options)
-    decimal = options.get("decimal") or decimal_mark(
-        [table[name] for name in columns.measured + columns.time[:1]],
-        semicolons=table.separator == ";",
-    )
+    decimals = _decimals(table, columns, options.get("decimal"))
     times = np.zeros(len(table.frame))
     if columns.time:
-        times = parse_times(table, columns.time, options, decimal)
+        times = parse_times(table, columns.time, options, decimals[columns.time[-1]])
         table, times = _without_blank_times(table, times, columns)
-    numbers = _Numbers(table, decimal, options.get("missing"))
+    numbers = _Numbers(table, decimals, options.get("missing"))
     positions = _positions(columns, numbers)
     levels = numbers.of([columns.level])[0] if columns.level else None
     sensor, sensors, positions = identify(table, columns, positions, levels, options)
@@ -79,17 +76,26 @@ def records_from(table: Table, options: Options, *, need_time: bool = True) -> R
     return _without_incomplete(records)
 
 
+def _decimals(table: Table, columns: Columns, given: str | None) -> dict[str, str]:
+    marks = dict.fromkeys(columns.measured + columns.time, given or ".")
+    if given:
+        return marks
+    counted_time = [name for name in columns.time[-1:] if is_counted(table[name])]
+    numeric = (table[name] for name in columns.measured + counted_time)
+    return marks | decimal_marks(numeric, semicolons=table.separator == ";")
+
+
 @dataclass(frozen=True)
 class _Numbers:
     """Reads a table's columns as numbers, with NaN for the missing ones."""
 
     table: Table
-    decimal: str
+    decimals: dict[str, str]
     missing: object
 
     def of(self, names: list[str], hemispheres: str = "") -> np.ndarray:
         words = split_codes(self.missing)[1]
-        rows = [parse_numbers(self.table[name], self.decimal, words, hemispheres) for name in names]
+        rows = [parse_numbers(self.table[k], self.decimals[k], words, hemispheres) for k in names]
         return without_codes(np.array(rows), self.missing, names, degrees=bool(hemispheres))
 
 
@@ -199,7 +205,7 @@ def _without_incomplete(records: Records) -> Records:
     if records.variances is not None:
         lacks["error"] = np.isnan(records.variances)
     if records.positions is not None:
-        lacks["position"] = np.isnan(records.positions).any(axis=1)
+        lacks["position"] = np.isnan(records.positions.sum(axis=1))
     values = records.values.copy()
     for what, rows in lacks.items():
         if (lost := rows & ~np.isnan(values)).any():

@@ -18,6 +18,11 @@ from jaxda.io.table import Table
 from jaxda.io.text import distinct
 
 _EPOCHS = {"excel": "days since 1899-12-30", "unix": "seconds since 1970-01-01"}
+_DISGUISES = {
+    "excel": (1e4, 6e4),
+    "unix": (1e8, 4e9),
+    "milliseconds since 1970-01-01": (1e11, 4e12),
+}
 _COMPACT = re.compile(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3}")
 _MONTHLY = re.compile(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])")
 
@@ -74,7 +79,10 @@ def _joined(columns: Sequence[pd.Series], between: str = " ") -> pd.Series:
     texts = [np.array(cells, object)[codes] for codes, cells in map(distinct, columns)]
     if columns[0].dtype.kind == "M" and role_of(columns[1].name) != "zone":
         texts[0] = columns[0].dt.strftime("%Y-%m-%d").fillna("").to_numpy(object)
-    cells = [between.join(parts) if parts[0] else "" for parts in zip(*texts, strict=True)]
+    needed = sum(role_of(column.name) != "zone" for column in columns)
+    cells = [
+        between.join(parts) if all(parts[:needed]) else "" for parts in zip(*texts, strict=True)
+    ]
     name = " + ".join(str(column.name) for column in columns)
     return pd.Series(cells, columns[0].index, object, name)
 
@@ -136,7 +144,7 @@ def _refuse_disguised_dates(column: pd.Series, numbers: np.ndarray, *, from_text
         return
     if role in ("date", "datetime") or (role == "time" and from_text):
         low, high = numbers[known].min(), numbers[known].max()
-        for layout, (least, most) in {"excel": (1e4, 6e4), "unix": (1e8, 4e9)}.items():
+        for layout, (least, most) in _DISGUISES.items():
             if least <= low and high <= most:
                 date = _from_numbers(numbers[known][:1], layout, None)[0].astype("datetime64[m]")
                 raise ValueError(

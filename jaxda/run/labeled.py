@@ -132,8 +132,8 @@ def _grid_labels(geometry: AbstractGeometry | None, place: str) -> FieldLabels:
     rank = nodes[0].ndim
     across = [place] if rank == 1 else [f"{place}_{axis}" for axis in range(rank)]
     lines = [_line(array) for array in nodes]
+    coords: dict[Hashable, Entry] = {}
     if len(nodes) == rank and {axis for axis, _ in lines} == set(range(rank)) and place == "place":
-        coords = {}
         for (name, attrs), (axis, line) in zip(names, lines, strict=True):
             across[axis], coords[name] = name, ((name,), line, attrs)
     else:

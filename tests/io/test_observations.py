@@ -48,6 +48,8 @@ def test_sensors(read):
     )
     assert read("t,station,variable,value\n1,A,u,1\n1,A,v,2\n").names == ("A u", "A v")
     assert read("t,station,u,v\n1,A,1,2\n", value=["v", "u"]).values.tolist() == [[2, 1]]
+    assert read("t,id,value\n1,7,1\n2,8,2\n").names == ("7", "8")
+    assert read("t,id,value\n1,1,1\n2,2,2\n").names == ("value",)
     assert read("t,x,y,z\n1,2,3,4\n").names == ("x", "y", "z")
     assert read("t,y,x,value\n1,2,3,4\n").locations.tolist() == [[3, 2]]
     assert read("t,station,level\n1,A,4\n").values.tolist() == [[4]]
@@ -210,8 +212,8 @@ def test_ragged_netcdf(layout):
 
 
 def test_netcdf_variables(stations):
-    with pytest.raises(ValueError, match=r"'temp', 'salt'.*value="):
-        da.io.observations_from(stations.assign(salt=stations["temp"]))
+    with pytest.raises(ValueError, match=r"'temp', 'temp_max'.*value="):
+        da.io.observations_from(stations.assign(temp_max=stations["temp"]))
     bare = stations.drop_vars(["code", "xx", "yy"])
     assert da.io.observations_from(bare).names == ("0", "1")
     bare["temp"].attrs["valid_max"] = 3.0

@@ -115,10 +115,10 @@ def test_a_truncated_or_corrupted_file_is_refused(tmp_path):
     ],
 )
 def test_a_file_from_a_newer_version_is_refused(tmp_path, old, new, message):
-    with zipfile.ZipFile(SAMPLES / "version1.jaxda") as source:
-        with zipfile.ZipFile(tmp_path / "newer", "w") as copy:
-            for name in source.namelist():
-                copy.writestr(name, source.read(name).replace(old.encode(), new.encode()))
+    source = zipfile.ZipFile(SAMPLES / "version1.jaxda")
+    with source, zipfile.ZipFile(tmp_path / "newer", "w") as copy:
+        for name in source.namelist():
+            copy.writestr(name, source.read(name).replace(old.encode(), new.encode()))
     with pytest.raises(ValueError, match=message):
         da.io.load(tmp_path / "newer")
 

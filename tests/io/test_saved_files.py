@@ -33,6 +33,7 @@ SAME = {
     "padding": WIDE.replace(",", " , "),
     "quotes": re.sub(r"[^,\n]+", r'"\g<0>"', WIDE),
     "decimal commas": EUROPEAN,
+    "a mark for each column": EUROPEAN.replace("1,5", "1.5").replace("0,5", "0.5"),
     "thousands points": EUROPEAN.replace("1204", "1.204"),
     "thousands spaces": EUROPEAN.replace("1204", "1\xa0204"),
     "thousands commas": WIDE.replace("1204.5", '"1,204.5"'),
@@ -93,6 +94,13 @@ def test_what_is_guessed_or_left_out_is_reported(read, content, warning):
     assert len(caught) == 1
 
 
+def test_an_unknown_column_of_stations_is_not_passed_over(read):
+    content = "t,town,a\n1,X,7\n2,Y,9\n"
+    with pytest.warns(UserWarning, match="station='town'"):
+        read(content)
+    assert read(content, station="town").names == ("X", "Y")
+
+
 def test_a_row_that_is_cut_short_is_reported(read):
     with pytest.warns(UserWarning, match="line 4.*cut short"):
         assert np.isnan(read(WIDE.removesuffix(",12.0\n")).values[2, 1])
@@ -106,7 +114,7 @@ def test_a_row_that_is_cut_short_is_reported(read):
         ("t,a\n1,7\n2,broken\n", "'broken' .line 3.*missing=", {"missing": "broken"}, 7),
         ("t,a\n1,7\n1,9\n", "line 2.*line 3.*repeats=", {"repeats": "mean"}, 8),
         ("t,a\n1,7\n1,9\n", "repeats=", {"repeats": "last"}, 9),
-        ("t,town,a\n1,X,7\n1,Y,9\n", "station=", {"station": "town"}, 7),
+        ("year,doy,a\n2017,5,7\n", "%Y %j", {"time": ["year", "doy"], "time_format": "%Y %j"}, 7),
         ("t,station,a,b\n1,X,7,9\n", "'a', 'b'.*value=", {"value": "B"}, 9),
         ("when,a\n1,7\n", "time=", {"time": "when"}, 7),
         ("t,a,b,error\n1,7,9,1\n", "error=False", {"error": False}, 7),
@@ -138,6 +146,8 @@ def test_an_ambiguous_table_names_the_option_that_settles_it(read, content, mess
         (WIDE.replace("2017-03-01", "yesterday"), "'yesterday' .line 2"),
         ("t a b\n1 2 3\n2 4\n", "Line 3 has 2 cells"),
         ("t,lat,lon,value\n1,120,5,7\n", "beyond ±90"),
+        ("station,2017-01-01,2017-01-02\nA,1,2\nB,3,4\n", "times running down a column"),
+        ("timestamp,a\n1488369600000,1\n", "milliseconds since 1970"),
         ("t,value,error\n1,7,-1\n", "negative error"),
     ],
 )
