@@ -1,0 +1,1 @@
+"""Variational analyses, and ensemble optimal interpolation: the filters with a `background`."""

@@ -1,0 +1,94 @@
+"""Ensemble optimal interpolation."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.core.checks import as_setting, require_type
+from jaxda.core.cycle import Cycle
+from jaxda.core.flat import FlatSystem
+from jaxda.core.layout import Layout
+from jaxda.core.measurement import Measurement
+from jaxda.core.observations import Observations
+from jaxda.core.priors import Ensemble, Prior, join_members, split_members
+from jaxda.core.system import System
+from jaxda.filters.analysis.domain import domain_tables, transform_analysis
+from jaxda.filters.analysis.gain import gain_analysis
+from jaxda.filters.analysis.result import Evidence
+from jaxda.filters.analysis.tapered import taper_tables
+from jaxda.filters.base import AbstractFlatFilter, Key
+from jaxda.filters.info import Info
+from jaxda.filters.preconditions import require_invertible_obs_error
+from jaxda.filters.state import AbstractEstimate, Factored
+from jaxda.linalg.guards import safe_sqrt
+from jaxda.localization.neighbors import Tables
+from jaxda.localization.taper import GaspariCohn, as_localization
+
+
+class EnOI(AbstractFlatFilter):
+    """Ensemble optimal interpolation: one model run, corrected with a fixed ensemble's covariance.
+
+    That covariance stands in for the prior's and for `model_error`. No derivative is needed. With
+    `localization` the mean moves by the gain of the tapered covariances, `std` is the spread that
+    an LETKF with the same taper would leave, and `log_likelihood` is the sum of each observation's
+    own. Without it, both are exact. Reference: Evensen (2003); Oke et al. (2007).
+
+    Args:
+        background: A `da.Ensemble`, such as states from a long run. Only its anomalies count.
+        scale: Multiplies its covariance, as a forecast is usually better than climatology.
+        localization: A `da.GaspariCohn` taper.
+    """
+
+    background: Ensemble
+    scale: Float[Array, ""]
+    localization: GaspariCohn | None
+    _differentiates = ()
+
+    def __init__(
+        self, *, background: Ensemble, scale: Any = 1.0, localization: GaspariCohn | None = None
+    ) -> None:
+        example = "a `da.Ensemble` (for a covariance, use `da.Var3D`)"
+        require_type("background", background, Ensemble, example)
+        self.background = background
+        self.scale = as_setting("scale", scale, above=0)
+        self.localization = as_localization(localization)
+
+    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> Tables | None:
+        require_invertible_obs_error(self, system, obs)
+        if self.localization is None:
+            return None
+        pairs = taper_tables(obs.sensors) | domain_tables()
+        return Tables.build(model, obs, self.localization, pairs)
+
+    def _about(self, model: FlatSystem, mean: Float[Array, " n"]) -> Factored:
+        if self.background.layout not in (model.layout, Layout.vector(model.size)):
+            raise ValueError(
+                f"`background` has members of shape {self.background.layout}, but the prior's "
+                f"state has shape {model.layout}. The members go on the first axis."
+            )
+        _, X = split_members(self.background.layout.ravel(self.background.members))
+        return Factored(mean, safe_sqrt(self.scale) * X.T)
+
+    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Factored:
+        return self._about(model, prior.moments()[0])
+
+    def _resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Factored:
+        return self._about(model, estimate.mean)
+
+    def _forecast(self, model: FlatSystem, estimate: Factored, cycle: Cycle, key: Key) -> Factored:
+        return self._about(model, model.propagate(estimate.mean, cycle))
+
+    def _update(
+        self, model: FlatSystem, estimate: Factored, cycle: Cycle, plan: Tables | None, key: Key
+    ) -> tuple[Factored, Info]:
+        x, X = estimate.mean, self._about(model, estimate.mean).factor.T
+        measurement = Measurement.of(model, cycle, at=x)
+        innovation = measurement.innovation(measurement.predict(x))
+        _, Y = measurement.sample(join_members(x, X))
+        evidence = Evidence(measurement, innovation, Y, self.localization, plan)
+        analysis = transform_analysis(X, evidence)
+        increment = analysis.increment
+        if self.localization is not None:
+            increment = gain_analysis(X, evidence, jnp.zeros_like(Y[:1])).increment
+        return Factored(x + increment, analysis.factor.T), evidence.info(analysis)
