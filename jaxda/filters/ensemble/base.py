@@ -1,14 +1,15 @@
 """What the ensemble Kalman filters share: all but the analysis itself."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxda.core.checks import as_choice, as_setting, as_size
+from jaxda.core.checks import as_choice, as_size
 from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
@@ -17,11 +18,15 @@ from jaxda.core.priors import Ensemble, Prior, join_members, split_members
 from jaxda.core.system import System
 from jaxda.filters.analysis.result import Analysis, Evidence
 from jaxda.filters.base import AbstractFlatFilter, Key, require_key
+from jaxda.filters.ensemble.inflation import AbstractInflation, Fixed, as_inflation
 from jaxda.filters.info import Info
 from jaxda.filters.state import AbstractEstimate, Members
 from jaxda.linalg.rotation import mean_preserving_rotation
 from jaxda.localization.neighbors import Side, Tables
 from jaxda.localization.taper import GaspariCohn, as_localization
+
+Revision = Callable[[Float[Array, "N n"]], Float[Array, "N n"]]
+"""What one cycle's observations make of the members of an earlier time."""
 
 
 def as_members(members: Any) -> int | None:
@@ -58,7 +63,7 @@ def forecast_members(
 class AbstractEnsembleFilter(AbstractFlatFilter):
     """A filter that runs an ensemble through the model, and analyzes its mean and anomalies."""
 
-    inflation: Float[Array, ""]
+    inflation: Float[Array, ""] | AbstractInflation
     localization: GaspariCohn | None
     members: int | None = eqx.field(static=True)
     rotate: bool = eqx.field(static=True)
@@ -76,13 +81,14 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
 
         Args:
             members: How many to draw from a `Gaussian` prior. An `Ensemble` brings its own.
-            inflation: Multiplies the analysis anomalies wherever an observation reached.
+            inflation: Multiplies the analysis anomalies wherever an observation reached. It may
+                also be `da.RTPS`, `da.RTPP` or `da.AdaptiveInflation`.
             localization: A `da.GaspariCohn` taper.
             rotate: Mix the members at random after each analysis. That keeps their mean and
                 covariance, and stops a deterministic filter from collecting outliers.
         """
         self.members = as_members(members)
-        self.inflation = as_setting("inflation", inflation, above=0)
+        self.inflation = as_inflation(inflation)
         self.localization = as_localization(localization)
         self.rotate = as_choice("rotate", rotate, (False, True))
 
@@ -94,16 +100,22 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
     def _tables(self, system: System, obs: Observations) -> dict[tuple[Side, Side], int]:
         """Check the observation error, and name the neighbor tables that localization needs."""
 
+    @property
+    def _rule(self) -> AbstractInflation:
+        inflation = self.inflation
+        return inflation if isinstance(inflation, AbstractInflation) else Fixed(inflation)
+
     def _plan(self, model: FlatSystem, system: System, obs: Observations) -> Tables | None:
-        pairs, taper = self._tables(system, obs), self.localization
+        pairs, taper = self._rule._tables() | self._tables(system, obs), self.localization
         return None if taper is None else Tables.build(model, obs, taper, pairs)
 
     def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Members:
-        return Members(initial_members(self, model, prior, key))
+        return Members(initial_members(self, model, prior, key), self._rule._remember(model))
 
     def _resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
-        fits = isinstance(estimate, Members) and self.members in (None, len(estimate.members))
-        return estimate if fits else None
+        if not isinstance(estimate, Members) or self.members not in (None, len(estimate.members)):
+            return None
+        return Members(estimate.members, self._rule._remember(model, estimate.inflation))
 
     def _forecast(self, model: FlatSystem, estimate: Members, cycle: Cycle, key: Key) -> Members:
         members = forecast_members(self, model, estimate.members, cycle, key)
@@ -112,15 +124,57 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
     def _update(
         self, model: FlatSystem, estimate: Members, cycle: Cycle, plan: Tables | None, key: Key
     ) -> tuple[Members, Info]:
-        mean, X = split_members(estimate.members)
-        measurement = Measurement.of(model, cycle, at=mean)
-        innovation, Y = measurement.sample(estimate.members)
-        evidence = Evidence(measurement, innovation, Y, self.localization, plan)
-        analysis = self._analyze(X, evidence, key)
-        X = jnp.where(analysis.reached, self.inflation, 1) * analysis.factor
-        changed = analysis.reached
-        if self.rotate:
-            key = jax.random.fold_in(require_key(self, key, "for `rotate=True`"), 1)
-            X, changed = mean_preserving_rotation(key, len(X), X.dtype) @ X, measurement.any
-        members = jnp.where(changed, join_members(mean + analysis.increment, X), estimate.members)
-        return Members(members, estimate.inflation), evidence.info(analysis)
+        return self._assimilate(model, estimate, cycle, plan, key)[:2]
+
+    def _assimilate(
+        self, model: FlatSystem, estimate: Members, cycle: Cycle, plan: Tables | None, key: Key
+    ) -> tuple[Members, Info, Revision]:
+        """`_update`, and for a smoother the same analysis of earlier members."""
+        evidence = self._evidence(model, estimate.members, cycle, plan)
+        analysis = self._analyze(split_members(estimate.members)[1], evidence, key)
+        estimate, revision = self._conclude(estimate, analysis, evidence, evidence, key)
+        return estimate, evidence.info(analysis), revision
+
+    def _evidence(
+        self, model: FlatSystem, members: Float[Array, "N n"], cycle: Cycle, plan: Tables | None
+    ) -> Evidence:
+        measurement = Measurement.of(model, cycle, at=members.mean(0))
+        return Evidence(measurement, *measurement.sample(members), self.localization, plan)
+
+    def _rotation(self, key: Key, members: Float[Array, "N n"]) -> Float[Array, "N N"] | None:
+        if not self.rotate:
+            return None
+        key = jax.random.fold_in(require_key(self, key, "for `rotate=True`"), 1)
+        return mean_preserving_rotation(key, len(members), members.dtype)
+
+    def _conclude(
+        self, estimate: Members, analysis: Analysis, forecast: Evidence, used: Evidence, key: Key
+    ) -> tuple[Members, Revision]:
+        """Inflate and rotate an `analysis` that came from the `used` evidence.
+
+        Earlier members are rotated too, to stay paired with their descendants, but not inflated.
+        """
+        rotation, reached = self._rotation(key, estimate.members), analysis.reached
+        changed = reached if rotation is None else forecast.measurement.any
+        memory = self._rule._learn(estimate.inflation, forecast)
+        widened = self._rule._widen(split_members(estimate.members)[1], analysis.factor, memory)
+        factor = jnp.where(reached, widened, analysis.factor)
+
+        def revision(members: Float[Array, "N n"]) -> Float[Array, "N n"]:
+            increment, factor = self._analyze(split_members(members)[1], used, key)[:2]
+            return moved(members, increment, factor, rotation, changed)
+
+        members = moved(estimate.members, analysis.increment, factor, rotation, changed)
+        return Members(members, memory), revision
+
+
+def moved(
+    members: Float[Array, "N n"],
+    increment: Float[Array, " n"],
+    X: Float[Array, "N n"],
+    rotation: Float[Array, "N N"] | None,
+    changed: Bool[Array, "*#n"],
+) -> Float[Array, "N n"]:
+    """The members with their mean moved and with new anomalies, in the elements that `changed`."""
+    X = X if rotation is None else rotation @ X
+    return jnp.where(changed, join_members(members.mean(0) + increment, X), members)

@@ -23,16 +23,23 @@ class AbstractTransformFilter(AbstractEnsembleFilter):
         return transform_analysis(X, evidence)
 
 
-class ETKF(AbstractTransformFilter):
+class AbstractGlobalFilter(AbstractTransformFilter):
+    """A transform filter that gives every element the same weights."""
+
+    def __check_init__(self) -> None:
+        if self.localization is not None:
+            raise ValueError(
+                f"{type(self).__name__} takes no `localization`. Use `da.LETKF`, the local form of "
+                "the transform filter."
+            )
+
+
+class ETKF(AbstractGlobalFilter):
     """The ensemble transform Kalman filter: the exact analysis of the ensemble's own covariance.
 
     It takes no `localization`; that is `da.LETKF`.
     Reference: Bishop, Etherton and Majumdar (2001), with the symmetric square root.
     """
-
-    def __check_init__(self) -> None:
-        if self.localization is not None:
-            raise ValueError("ETKF takes no `localization`. Use `da.LETKF`, its local form.")
 
 
 class LETKF(AbstractTransformFilter):

@@ -1,0 +1,113 @@
+"""The finite-size ensemble Kalman filter, which finds its own inflation in each analysis."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.core.checks import as_setting
+from jaxda.core.cycle import Cycle
+from jaxda.core.flat import FlatSystem
+from jaxda.core.priors import split_members
+from jaxda.filters.base import Key
+from jaxda.filters.ensemble.base import Revision
+from jaxda.filters.ensemble.etkf import AbstractGlobalFilter
+from jaxda.filters.info import Info
+from jaxda.filters.state import Members
+from jaxda.linalg.transform import _decompose, transform_by_svd
+
+MAX_STEPS = 10_000  # of a scalar iteration, which takes about 10 unless two modes are merging
+
+
+class FiniteSizeInfo(Info):
+    """The diagnostics of `EnKFN`.
+
+    Attributes:
+        inflation: The factor by which this analysis multiplied the forecast's anomalies.
+    """
+
+    inflation: Float[Array, ""]
+
+
+class EnKFN(AbstractGlobalFilter):
+    """The finite-size ETKF, which allows for its own sampling error and needs no tuned inflation.
+
+    It takes the ensemble's covariance to be right only up to a factor, and estimates that factor
+    along with the state. That does not make up for model error. `forecast_std` and `log_likelihood`
+    are those of the forecast before this factor, which is `info.inflation`.
+    Reference: Bocquet, Raanes and Hannart (2015), with the mode-corrected hyperprior.
+
+    Args:
+        certainty: How far to trust the ensemble's covariance, as a multiple of what its size alone
+            warrants. 1 is safe; 2 is better where the model is nearly linear over a cycle.
+
+    The other arguments are those of `da.ETKF`.
+    """
+
+    certainty: Float[Array, ""]
+
+    def __init__(
+        self,
+        *,
+        members: int | None = None,
+        certainty: Any = 1.0,
+        inflation: Any = 1.0,
+        localization: None = None,
+        rotate: bool = False,
+    ) -> None:
+        super().__init__(
+            members=members, inflation=inflation, localization=localization, rotate=rotate
+        )
+        self.certainty = as_setting("certainty", certainty, above=0)
+
+    def _assimilate(
+        self, model: FlatSystem, estimate: Members, cycle: Cycle, plan: Any, key: Key
+    ) -> tuple[Members, Info, Revision]:
+        evidence = self._evidence(model, estimate.members, cycle, plan)
+        factor = finite_size_inflation(*evidence.whitened(), self.certainty)
+        X, widened = split_members(estimate.members)[1], evidence._replace(Y=factor * evidence.Y)
+        analysis = self._analyze(factor * X, widened, key)
+        estimate, revision = self._conclude(estimate, analysis, evidence, widened, key)
+        density = self._analyze(X[:, :0], evidence, key)
+        return estimate, evidence.info(density, FiniteSizeInfo, inflation=factor), revision
+
+
+def finite_size_inflation(
+    S: Float[Array, "N m"], d: Float[Array, " m"], certainty: Float[Array, ""]
+) -> Float[Array, ""]:
+    """The factor on the anomalies at the first mode of the finite-size posterior.
+
+    With weights w(γ) = (I / γ + S Sᵀ)⁻¹ S d, its square γ is a fixed point of an increasing
+    function of |w(γ)|². Iterating from below reaches the smallest, and derivatives are implicit.
+    """
+    N, eye = len(S), jnp.eye(len(S), dtype=S.dtype)
+
+    def implied(length: Array, unlearned: Array) -> Array:
+        """γ, given |w|² and the mean eigenvalue of (I + S Sᵀ)⁻¹."""
+        offset, slope = (N + 1) / N, N / (N - 1)
+        correction = (offset / slope) ** (unlearned / 2)  # makes γ 1 where the data say nothing
+        return (offset / correction + length / ((N - 1) * certainty)) / (slope * correction)
+
+    def residual(gamma: Array) -> Array:
+        weights = transform_by_svd(eye, jnp.sqrt(gamma) * S, d).increment
+        unlearned = jnp.sum(transform_by_svd(eye, S, d).factor ** 2) / N
+        return gamma - implied(gamma * weights @ weights, unlearned)
+
+    def iterate(_: object, zero: Array) -> Array:
+        _, roots, rotated = _decompose(S)
+        pull, gains = rotated @ d, jnp.sum(rotated**2, axis=1)
+        unlearned = 1 - jnp.sum(gains / roots**2) / N
+
+        def step(carry: tuple) -> tuple:
+            count, _, gamma = carry
+            length = jnp.sum((gamma * pull / (1 + gamma * gains)) ** 2)
+            return count + 1, gamma, implied(length, unlearned)
+
+        def is_rising(carry: tuple) -> Array:
+            return (carry[0] < MAX_STEPS) & (carry[2] > carry[1])
+
+        return jax.lax.while_loop(is_rising, step, (0, zero - 1, zero))[2]
+
+    zero = jnp.zeros((), S.dtype)
+    return jnp.sqrt(jax.lax.custom_root(residual, zero, iterate, lambda g, y: y / g(zero + 1)))

@@ -1,0 +1,160 @@
+"""The ways to widen an ensemble after its analysis."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.core.checks import as_setting, require
+from jaxda.core.flat import FlatSystem
+from jaxda.core.host import is_traced
+from jaxda.filters.analysis.result import Evidence
+from jaxda.filters.analysis.tapered import cross_product, taper_tables
+from jaxda.linalg.guards import safe_divide, safe_sqrt
+from jaxda.localization.neighbors import Side
+
+Anomalies = Float[Array, "N n"]
+Memory = Float[Array, " n"] | None
+
+
+class AbstractInflation(eqx.Module):
+    """A rule that widens the analysis's anomalies, and may remember something between cycles."""
+
+    @abc.abstractmethod
+    def _widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
+        """The inflated anomalies, given those before and after the analysis."""
+
+    def _remember(self, model: FlatSystem, earlier: Memory = None) -> Memory:
+        """The memory to start from, given that of an earlier run."""
+        return None
+
+    def _learn(self, memory: Memory, evidence: Evidence) -> Memory:
+        """The memory after a cycle's observations."""
+        return memory
+
+    def _tables(self) -> dict[tuple[Side, Side], int]:
+        """The neighbor tables that `_learn` needs in a localized filter."""
+        return {}
+
+
+class Fixed(AbstractInflation):
+    """What a plain number means."""
+
+    factor: Float[Array, ""]
+
+    def _widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
+        return self.factor * after
+
+
+class RTPS(AbstractInflation):
+    """Relaxation to the prior spread: each element regains part of the spread that it lost.
+
+    Reference: Whitaker and Hamill (2012).
+
+    Args:
+        weight: The share of the lost standard deviation to give back. It may exceed 1.
+    """
+
+    weight: Float[Array, ""]
+
+    def __init__(self, weight: Any) -> None:
+        self.weight = as_setting("weight", weight, least=0)
+
+    def _widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
+        after -= after.mean(0, keepdims=True)  # or a large factor would magnify its rounding error
+        prior, posterior = (safe_sqrt(jnp.sum(X**2, axis=0)) for X in (before, after))
+        return (1 + self.weight * safe_divide(prior - posterior, posterior))[None] * after
+
+
+class RTPP(AbstractInflation):
+    """Relaxation to the prior perturbations: each anomaly is blended with its forecast's.
+
+    The members stay combinations of model states, so this keeps physical balance better than
+    `RTPS`. Reference: Zhang, Snyder and Sun (2004).
+
+    Args:
+        weight: The forecast's share, from 0 to 1.
+    """
+
+    weight: Float[Array, ""]
+
+    def __init__(self, weight: Any) -> None:
+        self.weight = as_setting("weight", weight, least=0, most=1)
+
+    def _widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
+        return after + self.weight * (before - after)
+
+
+class AdaptiveInflation(AbstractInflation):
+    """A factor for each element, learned from the innovations as the run goes.
+
+    A factor grows where the innovations are larger than the filter expected, and shrinks where they
+    are smaller. Each place weighs them by the filter's `localization`; with none, all share one
+    factor. It trusts `obs_error`: too small a one is mistaken for too little spread. The factors
+    are `state.estimate.inflation`, so a continued run keeps them.
+    Reference: Anderson (2009) and Miyoshi (2011), here as a scoring step on the logarithm.
+
+    Args:
+        initial: The factor to start from. It multiplies the analysis's standard deviations.
+        rate: How uncertain a factor is taken to be, as a share of it. A higher rate follows
+            changes sooner, and is noisier.
+        lower: The smallest factor.
+        upper: The largest, which bounds the harm of an outlier.
+    """
+
+    initial: Float[Array, ""]
+    rate: Float[Array, ""]
+    lower: Float[Array, ""]
+    upper: Float[Array, ""]
+
+    def __init__(
+        self, *, initial: Any = 1.05, rate: Any = 0.05, lower: Any = 1.0, upper: Any = 2.0
+    ) -> None:
+        self.initial = as_setting("initial", initial, above=0)
+        self.rate = as_setting("rate", rate, least=0)
+        self.lower = as_setting("lower", lower, above=0)
+        self.upper = as_setting("upper", upper, above=0)
+        if not is_traced((lower, upper)):
+            must = f"lie between `lower`, {lower}, and `upper`, {upper}"
+            require("initial", self.initial, lambda a: (lower <= a) & (a <= upper), must)
+
+    def _widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
+        return jnp.asarray(memory)[None] * after
+
+    def _remember(self, model: FlatSystem, earlier: Memory = None) -> Memory:
+        return jnp.full(model.size, self.initial) if earlier is None else earlier
+
+    def _learn(self, memory: Memory, evidence: Evidence) -> Memory:
+        # Each innovation's log density has these slopes and expected curvatures in log(factor).
+        factors, variance = jnp.asarray(memory), evidence.variance
+        share = safe_divide(jnp.sum(evidence.Y**2, axis=0), variance)
+        slope = share * (safe_divide(evidence.innovation**2, variance) - 1)
+        slope, curvature = _nearby_sums(jnp.stack([slope, 2 * share**2], axis=1), evidence)
+        step = self.rate**2 * slope / (1 + self.rate**2 * curvature)
+        step = jnp.minimum(step, jnp.log(2 * self.upper / factors))  # so that `exp` stays finite
+        return jnp.clip(factors * jnp.exp(step), self.lower, self.upper)
+
+    def _tables(self) -> dict[tuple[Side, Side], int]:
+        return taper_tables(sensors=0)
+
+
+def _nearby_sums(terms: Float[Array, "m c"], evidence: Evidence) -> Float[Array, "c #n"]:
+    """For each element, the observations' terms, summed with the weights of the taper."""
+    if evidence.taper is None:
+        return terms.sum(0)[:, None]
+    ones = jnp.ones((1, evidence.measurement.model.size), terms.dtype)
+    return cross_product(ones, jnp.ones_like(terms[:, :1].T), evidence, terms)[0]
+
+
+def as_inflation(inflation: Any) -> Float[Array, ""] | AbstractInflation:
+    """An ensemble filter's `inflation` argument."""
+    if isinstance(inflation, AbstractInflation):
+        return inflation
+    if isinstance(inflation, type | str):
+        raise TypeError(
+            "`inflation` must be a number, `da.RTPS(weight)`, `da.RTPP(weight)` or "
+            f"`da.AdaptiveInflation()`, but got {inflation!r}."
+        )
+    return as_setting("inflation", inflation, above=0)

@@ -1,0 +1,196 @@
+"""The iterative ensemble Kalman smoother."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.core.checks import as_setting, as_size
+from jaxda.core.cycle import Cycle, unless_idle
+from jaxda.core.flat import FlatSystem
+from jaxda.core.layout import Layout
+from jaxda.core.priors import Prior, split_members
+from jaxda.filters.analysis.result import Evidence
+from jaxda.filters.base import Key, require_key
+from jaxda.filters.ensemble.base import Revision, moved
+from jaxda.filters.ensemble.etkf import AbstractGlobalFilter
+from jaxda.filters.ensemble.finite_size import finite_size_inflation
+from jaxda.filters.info import Info
+from jaxda.filters.state import AbstractEstimate, Members
+from jaxda.filters.window import Window
+from jaxda.linalg.cholesky import inverse_cholesky
+from jaxda.linalg.transform import transform
+
+Noise = dict[str, Float[Array, "*L N k"]]
+"""Each member's draws of the "additive" model error and of the model's "inner" noise, if any."""
+
+
+class WindowMembers(Members):
+    """The present members, which the model makes from those at a window's start and their noise."""
+
+    start: Float[Array, "N n"] = eqx.field(kw_only=True)
+    noise: Noise = eqx.field(kw_only=True)
+    window: Window = eqx.field(kw_only=True)
+
+
+class Iterate(NamedTuple):
+    """An analysis of anomalies X: the increment is `factor * weights @ X`, and likewise `root`."""
+
+    weights: Float[Array, " N"]
+    root: Float[Array, "N N"]
+    factor: Float[Array, ""]
+
+
+class IEnKS(AbstractGlobalFilter):
+    """The iterative ensemble Kalman smoother, for models that are far from linear over a cycle.
+
+    Each cycle fits the members at the start of a window to the newest observations by Gauss–Newton
+    steps, running the model across the window after each. The window then slides by one cycle. Each
+    member's draws of the model error are fitted along with its start. A cycle costs up to
+    `window * iterations + 2` forecasts of the ensemble, and needs no derivative of the model.
+
+    Results hold at the window's end, as a filter's do; `da.smooth` gives those of earlier times.
+    Reference: Bocquet and Sakov (2014); with `window=1`, Sakov, Oliver and Bertino (2012).
+
+    Args:
+        window: How many cycles the window spans.
+        iterations: How many Gauss–Newton steps each analysis takes.
+        certainty: If given, each step also estimates an inflation, as `da.EnKFN` does.
+        inflation: As in `da.ETKF`, but it acts at the window's start.
+
+    The other arguments are those of `da.ETKF`.
+    """
+
+    certainty: Float[Array, ""] | None
+    window: int = eqx.field(static=True)
+    iterations: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        members: int | None = None,
+        window: int = 1,
+        iterations: int = 10,
+        certainty: Any = None,
+        inflation: Any = 1.0,
+        localization: None = None,
+        rotate: bool = False,
+    ) -> None:
+        super().__init__(
+            members=members, inflation=inflation, localization=localization, rotate=rotate
+        )
+        self.window = as_size("window", window)
+        self.iterations = as_size("iterations", iterations)
+        self.certainty = None if certainty is None else as_setting("certainty", certainty, above=0)
+
+    def _open(self, model: FlatSystem, estimate: Members, cycle: Cycle) -> WindowMembers:
+        """An empty window that starts at these members."""
+        members, window = estimate.members, Window.empty(cycle, self.window)
+        noise = {
+            name: jnp.zeros((self.window, len(members), cov.size), model.dtype)
+            for name, cov in _errors(model, cycle).items()
+        }
+        return WindowMembers(members, estimate.inflation, start=members, noise=noise, window=window)
+
+    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> WindowMembers:
+        return self._open(model, super()._start(model, prior, cycle, key), cycle)
+
+    def _resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
+        if (present := super()._resume(model, estimate, cycle)) is None:
+            return None
+        fresh = self._open(model, present, cycle)
+        if isinstance(estimate, WindowMembers):
+            window = estimate.window.resumed(cycle, self.window)
+            if window is not None and Layout.of(estimate.noise) == Layout.of(fresh.noise):
+                return dataclasses.replace(estimate, inflation=fresh.inflation, window=window)
+        return fresh
+
+    def _forecast(self, model: FlatSystem, estimate: Any, cycle: Cycle, key: Key) -> WindowMembers:
+        draws = {}
+        for name, cov in _errors(model, cycle).items():
+            key = require_key(self, key, "to draw the model error")
+            own = jax.random.fold_in(key, ("inner", "additive").index(name))
+            draws[name] = cov.sample(own, len(estimate.members))
+        oldest = jax.tree.map(lambda rows: rows[0], (estimate.window.cycles(cycle), estimate.noise))
+        return dataclasses.replace(
+            estimate,
+            members=_advance(model, estimate.members, cycle, draws),
+            start=_advance(model, estimate.start, *oldest),
+            noise={k: jnp.concatenate([v[1:], draws[k][None]]) for k, v in estimate.noise.items()},
+            window=estimate.window.pushed(cycle),
+        )
+
+    def _assimilate(
+        self, model: FlatSystem, estimate: Any, cycle: Cycle, plan: None, key: Key
+    ) -> tuple[WindowMembers, Info, Revision]:
+        forecast = self._evidence(model, estimate.members, cycle, plan)
+        memory = self._rule._learn(estimate.inflation, forecast)
+        rotation, changed = self._rotation(key, estimate.members), forecast.measurement.any
+        eye = jnp.eye(len(estimate.members), dtype=model.dtype)
+
+        def improve(carry: tuple, is_last: Array) -> tuple[tuple, None]:
+            iterate = self._improve(carry[0], self._evidence(model, carry[1], cycle, plan))
+            turn = None if rotation is None else jnp.where(is_last, rotation, eye)
+
+            def fitted(members: Array, inflate: bool = False) -> Array:
+                before = split_members(members)[1]
+                increment, X = (iterate.factor * part @ before for part in iterate[:2])
+                X = jnp.where(is_last, self._rule._widen(before, X, memory), X) if inflate else X
+                return moved(members, increment, X, turn, changed)
+
+            start = fitted(estimate.start, inflate=True)
+            noise = jax.tree.map(jax.vmap(fitted), estimate.noise)
+            members = _replay(model, start, estimate.window.cycles(cycle), noise)
+            return (iterate, members, start, noise), None
+
+        first = Iterate(jnp.zeros_like(eye[0]), eye, eye[0, 0])
+        carry = (first, estimate.members, estimate.start, estimate.noise)
+        steps = jnp.arange(self.iterations) == self.iterations - 1
+        last, members, start, noise = jax.lax.scan(improve, carry, steps)[0]
+
+        def revision(members: Float[Array, "N n"]) -> Float[Array, "N n"]:
+            X = split_members(members)[1]
+            return moved(members, last.weights @ X, last.root @ X, rotation, changed)
+
+        members = jnp.where(changed, members, estimate.members)
+        analysis = WindowMembers(members, memory, start=start, noise=noise, window=estimate.window)
+        return analysis, forecast.info(self._analyze(eye[:, :0], forecast, key)), revision
+
+    def _improve(self, iterate: Iterate, evidence: Evidence) -> Iterate:
+        """A Gauss–Newton step: the ETKF of the problem as linearized by this iterate's members."""
+        S, d = evidence.whitened()
+        W = inverse_cholesky(iterate.root)
+        S = W.T @ (W @ S)  # the sensitivity to the anomalies, as they were before `root`
+        d, S = d + iterate.weights @ S, S / iterate.factor
+        factor = iterate.factor
+        if self.certainty is not None:
+            factor = finite_size_inflation(S, d, self.certainty)
+        weights, root = transform(jnp.eye(len(S), dtype=S.dtype), factor * S, d)[:2]
+        return Iterate(weights, root, factor)
+
+
+def _errors(model: FlatSystem, cycle: Cycle) -> dict[str, Any]:
+    errors = {"inner": model.inner_noise("dynamics"), "additive": model.model_error(cycle)}
+    return {name: cov for name, cov in errors.items() if cov is not None}
+
+
+def _advance(
+    model: FlatSystem, members: Float[Array, "N n"], cycle: Cycle, noise: Noise
+) -> Float[Array, "N n"]:
+    """The members' forecast with these draws of the noise."""
+
+    def run(members: Array, cycle: Cycle) -> Array:
+        members = jax.vmap(lambda x, w: model.propagate(x, cycle, w))(members, noise.get("inner"))
+        return members + noise["additive"] if "additive" in noise else members
+
+    return unless_idle(run, members, cycle)
+
+
+def _replay(
+    model: FlatSystem, start: Float[Array, "N n"], cycles: Cycle, noise: Noise
+) -> Float[Array, "N n"]:
+    """The members at the end of the stacked `cycles`."""
+    return jax.lax.scan(lambda x, row: (_advance(model, x, *row), None), start, (cycles, noise))[0]

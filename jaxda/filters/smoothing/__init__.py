@@ -1,0 +1,1 @@
+"""How each family of filters carries what it learns back to earlier times."""

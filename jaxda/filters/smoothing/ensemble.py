@@ -1,0 +1,61 @@
+"""The ensemble Kalman smoother of Evensen and van Leeuwen (2000)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.core.cycle import Cycle
+from jaxda.core.flat import FlatSystem
+from jaxda.filters.base import Key
+from jaxda.filters.ensemble.base import AbstractEnsembleFilter, Revision
+from jaxda.filters.smoothing.base import AbstractSmoother, Link
+from jaxda.filters.state import Members
+
+Mixing = Float[Array, "N N #n"]
+"""For each element, or for all at once, the weight `[new, old]` of each old member in a new one."""
+
+
+class Revised(NamedTuple):
+    """The link of an update."""
+
+    revision: Revision
+
+    def __call__(self, held: Members) -> Members:
+        return Members(self.revision(held.members))
+
+
+class EnsembleSmoother(AbstractSmoother):
+    """Gives earlier members the analysis of the present ones, with the same taper.
+
+    Every analysis, local or not, mixes the members of each element linearly. So the future is
+    summed up by a product of N × N matrices, as in Ravela and McLaughlin (2007).
+    """
+
+    filter: AbstractEnsembleFilter
+
+    def hold(self, analysis: Members) -> Members:
+        return Members(analysis.members)
+
+    def transition(self, model: FlatSystem, analysis: Members, cycle: Cycle) -> Link:
+        return lambda held: held
+
+    def update(
+        self, model: FlatSystem, forecast: Members, cycle: Cycle, plan: Any, key: Key
+    ) -> tuple[Members, Any, Revised]:
+        analysis, info, revision = self.filter._assimilate(model, forecast, cycle, plan, key)
+        return analysis, info, Revised(revision)
+
+    def no_future(self, analysis: Members) -> Mixing:
+        N, n = analysis.members.shape
+        eye = jnp.eye(N, dtype=analysis.members.dtype)[:, :, None]
+        return jnp.broadcast_to(eye, (N, N, 1 if self.filter.localization is None else n))
+
+    def step_back(
+        self, future: Mixing, analysis: Members, transition: Link, update: Revised
+    ) -> tuple[Mixing, Members]:
+        mixing = jax.vmap(update.revision, 1, 1)(self.no_future(analysis))
+        future = jnp.einsum("abi,bci->aci", future, mixing)
+        mean = analysis.mean[None]
+        return future, Members(mean + jnp.einsum("abi,bi->ai", future, analysis.members - mean))

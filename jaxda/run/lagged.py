@@ -1,0 +1,88 @@
+"""The fixed-lag smoother: a filter that carries its last few analyses along, and revises them."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxda.core.cycle import Cycle
+from jaxda.core.flat import FlatSystem
+from jaxda.core.observations import Observations
+from jaxda.core.priors import Prior
+from jaxda.core.system import System
+from jaxda.filters.base import AbstractFlatFilter, Key
+from jaxda.filters.smoothing.base import AbstractSmoother
+from jaxda.filters.state import AbstractEstimate, State
+
+
+class Trail(AbstractEstimate):
+    """A filter's estimate, and the last `lag + 1` analyses with their times, oldest first."""
+
+    present: AbstractEstimate
+    past: AbstractEstimate
+    times: Float[Array, " lag+1"]
+
+    @property
+    def mean(self) -> Float[Array, " n"]:  # type: ignore[override]
+        return self.present.mean
+
+    @property
+    def variance(self) -> Float[Array, " n"]:
+        return self.present.variance
+
+
+def without_trail(state: State) -> State:
+    """The filter's own state."""
+    estimate = state.estimate
+    return dataclasses.replace(state, estimate=getattr(estimate, "present", estimate))
+
+
+class _Smoother(AbstractFlatFilter):
+    """A smoother's filter, with a trail. It draws the same random numbers as the filter alone."""
+
+    smoother: AbstractSmoother
+    lag: int = eqx.field(static=True)
+
+    def init(
+        self, system: System, prior: Any, obs: Observations, *, key: Key = None, t0: Any = None
+    ) -> State:
+        state = self.smoother.filter.init(system, prior, obs, key=key, t0=t0)
+        return dataclasses.replace(state, estimate=self._trail(state.estimate, state.time))
+
+    @eqx.filter_jit
+    def _trail(self, estimate: AbstractEstimate, time: Float[Array, ""]) -> Trail:
+        """A trail of copies, which are dropped as the run goes."""
+        held = (self.smoother.hold(estimate), time)
+        return Trail(estimate, *jax.tree.map(lambda a: jnp.repeat(a[None], self.lag + 1, 0), held))
+
+    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Trail:
+        return self._trail(self.smoother.filter._start(model, prior, cycle, key), cycle.start)
+
+    def _forecast(self, model: FlatSystem, estimate: Trail, cycle: Cycle, key: Key) -> Trail:
+        link = self.smoother.transition(model, estimate.present, cycle)
+        forecast = self.smoother.filter._forecast(model, estimate.present, cycle, key)
+        return Trail(forecast, jax.vmap(lambda held: link(held))(estimate.past), estimate.times)
+
+    def _update(
+        self, model: FlatSystem, estimate: Trail, cycle: Cycle, plan: Any, key: Key
+    ) -> tuple[Trail, Any]:
+        analysis, info, link = self.smoother.update(model, estimate.present, cycle, plan, key)
+        past, times = rows((estimate.past, estimate.times), slice(1, None))
+        past, newest = jax.vmap(lambda held: link(held))(past), self.smoother.hold(analysis)
+        return Trail(analysis, *joined((past, times), rows((newest, cycle.time), None))), info
+
+    def _review(self, info: Any) -> None:
+        self.smoother.filter._review(info)
+
+
+def rows(tree: PyTree, index: Any) -> PyTree:
+    """Every array of `tree` at `index` of its first axis."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def joined(first: PyTree, second: PyTree) -> PyTree:
+    """The rows of `first`, and then those of `second`."""
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, second)

@@ -1,0 +1,196 @@
+"""Estimating each state from later observations too."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from jaxda.core.blackbox import own_exceptions
+from jaxda.core.checks import as_setting, as_size, require_type
+from jaxda.core.cycle import Cycle
+from jaxda.core.layout import cast
+from jaxda.core.observations import Observations
+from jaxda.core.system import System
+from jaxda.filters.base import _next_key, built_in_filters
+from jaxda.filters.ensemble.base import AbstractEnsembleFilter
+from jaxda.filters.kalman.kf import AbstractKalmanFilter
+from jaxda.filters.preconditions import start_of
+from jaxda.filters.protocol import AbstractFilter
+from jaxda.filters.smoothing.base import AbstractSmoother
+from jaxda.filters.smoothing.ensemble import EnsembleSmoother
+from jaxda.filters.smoothing.gaussian import KalmanSmoother, UnscentedSmoother
+from jaxda.filters.state import AbstractEstimate, State
+from jaxda.filters.unscented.base import AbstractUnscentedFilter
+from jaxda.linalg.guards import full_precision
+from jaxda.run.divergence import is_finite, raise_if_diverged
+from jaxda.run.driver import Options, run_filter
+from jaxda.run.lagged import Trail, _Smoother, joined, rows, without_trail
+from jaxda.run.result import Result
+from jaxda.run.saving import SaveLike, Saving
+
+SMOOTHERS: dict[type, Any] = {
+    AbstractKalmanFilter: KalmanSmoother,
+    AbstractUnscentedFilter: UnscentedSmoother,
+    AbstractEnsembleFilter: EnsembleSmoother,
+}
+KEPT = "for the smoother"  # the entry of `result.saved` that the forward run hands on
+
+Smoothed = tuple[dict[str, PyTree], Bool[Array, "*T"]]
+"""What is saved of a smoothed state, and whether that state is finite."""
+
+
+def smooth(
+    filter: AbstractFilter,
+    system: System,
+    prior: Any,
+    obs: Observations,
+    *,
+    lag: int | None = None,
+    key: PRNGKeyArray | None = None,
+    t0: Any = None,
+    save: SaveLike = None,
+    throw: bool = True,
+    progress: bool | None = None,
+    reject: Any = None,
+) -> Result:
+    """Estimate the state at each time from all the observations, or from `lag` later ones.
+
+    The Kalman and unscented filters get the Rauch–Tung–Striebel smoother. The ensemble filters get
+    the ensemble Kalman smoother, with their own localization; inflation acts on the present alone.
+
+    Args:
+        filter: A Kalman, extended, unscented or ensemble Kalman filter.
+        system: The model, the observation operator and their errors.
+        prior: As in `da.assimilate`.
+        obs: The observations.
+        lag: How many later rows of `obs` each estimate uses. With None it uses all, and every
+            cycle's covariance or ensemble is stored; with a number, only the last `lag`.
+        key: A random key, for the filters that sample.
+        t0: When the prior holds.
+        save: As in `da.assimilate`. "cov", "members" and functions are of the smoothed state.
+        throw: As in `da.assimilate`.
+        progress: Whether to show a bar for the forward run.
+        reject: As in `da.assimilate`.
+
+    Returns:
+        A `Result` whose `mean` and `std` are smoothed. Its forecasts, innovations, likelihood and
+        `state` are the filter's own, so `state` continues the filter.
+    """
+    smoother, saving = _smoother_of(filter), Saving.of(save)
+    lag = None if lag is None else as_size("lag", lag, least=0)
+    reject = None if reject is None else as_setting("reject", reject, above=0)
+    start = start_of(prior, t0, obs)
+
+    def run(filter: AbstractFilter, saving: Saving) -> Result:
+        return run_filter(
+            filter, system, prior, obs, Options(saving),
+            key=key, t0=t0, throw=throw, progress=progress, reject=reject,
+        )  # fmt: skip
+
+    if lag == 0 or len(obs) == 1 or not obs.sensors:
+        return run(filter, saving)
+    forward = _Forward(saving.names, saving.functions)
+    if lag is not None and lag < len(obs) - 1:
+        result = run(_Smoother(smoother, lag), forward)
+        smoothed = _flush(forward, result.saved[KEPT], result.state)
+        result = dataclasses.replace(result, state=without_trail(result.state))
+    else:
+        result = run(filter, forward)
+        cycles, locations = obs._cycles(obs._schedule(start))
+        arguments = (result.state, result.saved[KEPT], cycles, locations, result.rejected)
+        with own_exceptions(system) as wait:
+            smoothed = wait(_backward(smoother, forward, system, *arguments))
+    return _finish(result, *smoothed, throw)
+
+
+def _smoother_of(filter: Any) -> AbstractSmoother:
+    require_type("filter", filter, AbstractFilter, "a filter, such as `da.KF()`")
+    for family, smoother in SMOOTHERS.items():
+        if isinstance(filter, family):
+            return smoother(filter)
+    names = (kind.__name__ for kind in built_in_filters() if issubclass(kind, tuple(SMOOTHERS)))
+    raise TypeError(
+        f"`filter` is a {type(filter).__name__}, which `da.smooth` has no smoother for. Use one of "
+        f"{', '.join(names)}."
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Forward(Saving):
+    """A user's `save`, split between the filter's forecasts and the smoothed states."""
+
+    def record(self, forecast: Any, analysis: Any) -> dict[str, PyTree]:
+        names = tuple(name for name in self.names if name.startswith("forecast_"))
+        record, trail = Saving(names).record(without_trail(forecast), None), analysis.estimate
+        if isinstance(trail, Trail):
+            kept = self.smoothed(analysis, *rows((trail.past, trail.times), 0))
+        else:
+            self.smoothed(analysis, trail, analysis.time)  # so that a bad `save` fails at once
+            kept = (forecast.estimate, forecast.count, analysis.estimate)
+        return record | {KEPT: kept}
+
+    def smoothed(self, state: State, estimate: AbstractEstimate, time: Array) -> Smoothed:
+        """What to keep of a smoothed estimate, seen as a state like `state`."""
+        names = tuple(name for name in self.names if not name.startswith("forecast_"))
+        state = dataclasses.replace(state, estimate=estimate, time=time)
+        finite = is_finite(estimate.mean, estimate.variance)
+        return Saving(names, self.functions).record(None, state), finite
+
+
+@eqx.filter_jit
+def _flush(saving: _Forward, emitted: Smoothed, state: State) -> Smoothed:
+    """A fixed-lag run's outputs, which come `lag` cycles late, with those left in its trail."""
+    trail: Any = state.estimate
+    left = rows((trail.past, trail.times), slice(1, None))
+    last = jax.vmap(lambda *row: saving.smoothed(state, *row))(*left)
+    return joined(rows(emitted, slice(len(trail.times) - 1, None)), last)
+
+
+@eqx.filter_jit
+@full_precision
+def _backward(
+    smoother: AbstractSmoother,
+    saving: _Forward,
+    system: System,
+    state: State,
+    kept: tuple,
+    cycles: Cycle,
+    locations: Float[Array, "m d"] | None,
+    rejected: Bool[Array, "T m"] | None,
+) -> Smoothed:
+    """Go back over a run. Each cycle's links are rebuilt from its forecast, and not stored."""
+    smoother, cycles, locations = cast((smoother, cycles, locations), state.time.dtype)
+    system = smoother.filter._prepare(system, state, cycles.values.shape[1])
+    if rejected is not None:
+        cycles = dataclasses.replace(cycles, values=jnp.where(rejected, jnp.nan, cycles.values))
+    forecasts, counts, analyses = kept
+
+    def step(future: Any, row: tuple) -> tuple[Any, Smoothed]:
+        analysis, time, forecast, count, cycle = row
+        _, model, cycle = smoother.filter._bind(system, state, cycle._located(locations))
+        key = _next_key(dataclasses.replace(state, count=count))
+        transition = smoother.transition(model, analysis, cycle)
+        update = smoother.update(model, forecast, cycle, state.plan, key)[2]
+        future, smoothed = smoother.step_back(future, analysis, transition, update)
+        return future, saving.smoothed(state, smoothed, time)
+
+    before = rows((analyses, cycles.time), slice(-1))
+    after = rows((forecasts, counts, dataclasses.replace(cycles, may_idle=False)), slice(1, None))
+    future, step = smoother.no_future(state.estimate), jax.checkpoint(step, prevent_cse=False)
+    smoothed = jax.lax.scan(step, future, (*before, *after), reverse=True)[1]
+    last = saving.smoothed(state, smoother.hold(state.estimate), state.time)
+    return joined(smoothed, jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], last))
+
+
+def _finish(
+    result: Result, record: dict[str, PyTree], finite: Bool[Array, " T"], throw: bool
+) -> Result:
+    """The filter's result with the smoothed outputs in it."""
+    saved = {name: value for name, value in result.saved.items() if name != KEPT} | record
+    moments = {name: saved.pop(name, None) for name in ("mean", "std")}
+    result = dataclasses.replace(result, **moments, saved=saved, ok=result.ok & finite.all())
+    stages = jnp.stack([jnp.ones_like(finite), finite], axis=1)
+    return raise_if_diverged(result, stages, result.times) if throw else result
