@@ -23,8 +23,8 @@ from jaxda.filters.analysis.result import Evidence
 from jaxda.filters.analysis.serial import serial_analysis
 from jaxda.filters.base import AbstractFlatFilter, Key
 from jaxda.filters.krylov.info import IterationInfo, warn_unless_converged
-from jaxda.filters.krylov.reduction import Reduced, Root, check_scaling, fit_scaling
 from jaxda.filters.preconditions import require_invertible_obs_error
+from jaxda.filters.reduction import Reduced, Root, check_scaling, fit_scaling
 
 SERIAL_SENSORS = 256  # beyond this, one transform is far cheaper than a pass for each observation
 

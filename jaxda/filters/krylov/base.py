@@ -140,8 +140,8 @@ class AbstractKrylovFilter(AbstractFlatFilter):
         return bfgs(krylov) if self._guesses else LimitedMemory.low_rank(krylov.factor)
 
     def _explore(self, operator: Operator, probe: Float[Array, " d"]) -> Krylov:
-        """Iterate from random signs, for the by-products alone."""
-        return self._iterate(operator, jnp.sign(probe), probe)
+        """Iterate for the by-products alone."""
+        return self._solve(operator, jnp.zeros_like(probe), probe)[0]
 
     def _solve(
         self,
@@ -150,30 +150,29 @@ class AbstractKrylovFilter(AbstractFlatFilter):
         probe: Float[Array, " d"],
         support: Bool[Array, " d"] | bool = True,
     ) -> tuple[Krylov, Solve]:
-        """Iterate on `rhs`, among the elements in `support`."""
+        """Iterate on `rhs`, among the elements in `support`.
+
+        With nothing to solve, it starts from random signs, for the sake of the covariance.
+        """
         norm = jnp.linalg.norm(jax.lax.stop_gradient(rhs))
-        # With nothing to solve, the iteration must still run for the sake of the covariance.
-        trivial = norm <= (0 if self.fill else self._tolerance(rhs))
-        start = jnp.where(trivial, jnp.where(support, jnp.sign(probe), 0), rhs)
-        krylov = self._iterate(operator, start, probe, support)
-        residual = jnp.linalg.norm(jax.lax.stop_gradient(krylov.residual(rhs)))
-        rounding = 10 * float(jnp.finfo(rhs.dtype).eps) ** (2 / 3) * norm
-        converged = trivial | (residual <= self._tolerance(rhs) + rounding)
-        steps = jnp.minimum(krylov.steps, jnp.broadcast_to(support, rhs.shape).sum(dtype=jnp.int32))
-        return krylov, Solve(steps, safe_divide(residual, norm), converged)
+        tolerance = jnp.maximum(self.atol, self.rtol * norm)
+        trivial = norm <= (0 if self.fill else tolerance)
+        signs = jnp.where(support, jnp.sign(probe), 0)
+        # The signs have no units, so an `atol` meant for large ones must not end their iteration.
+        for_signs = jnp.maximum(jnp.minimum(self.atol, 1e-6), self.rtol * jnp.linalg.norm(signs))
 
-    def _tolerance(self, rhs: Float[Array, " d"]) -> Float[Array, ""]:
-        return jnp.maximum(self.atol, self.rtol * jnp.linalg.norm(jax.lax.stop_gradient(rhs)))
-
-    def _iterate(
-        self,
-        operator: Operator,
-        start: Float[Array, " d"],
-        probe: Float[Array, " d"],
-        support: Bool[Array, " d"] | bool = True,
-    ) -> Krylov:
         def fresh(k: Int[Array, ""]) -> Float[Array, " d"]:
             return jnp.where(support, jnp.roll(probe, k + 1), 0)
 
-        tolerance, fill = self._tolerance(start), fresh if self.fill else None
-        return conjugate_gradients(operator, start, self.iterations, tolerance=tolerance, fill=fill)
+        krylov = conjugate_gradients(
+            operator,
+            jnp.where(trivial, signs, rhs),
+            self.iterations,
+            tolerance=jnp.where(trivial, for_signs, tolerance),
+            fill=fresh if self.fill else None,
+        )
+        residual = jnp.linalg.norm(jax.lax.stop_gradient(krylov.residual(rhs)))
+        rounding = 10 * float(jnp.finfo(rhs.dtype).eps) ** (2 / 3) * norm
+        converged = trivial | (residual <= tolerance + rounding)
+        steps = jnp.minimum(krylov.steps, jnp.broadcast_to(support, rhs.shape).sum(dtype=jnp.int32))
+        return krylov, Solve(steps, safe_divide(residual, norm), converged)

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.core.covariance.base import AbstractCovariance
-from jaxda.core.covariance.kinds import Dense
 from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem, Linear
 from jaxda.core.measurement import Measurement
 from jaxda.core.operators import Select
+from jaxda.filters.kalman.dense import Gain
 from jaxda.filters.krylov.estimate import KrylovEstimate
 from jaxda.linalg.guards import safe_sqrt
 from jaxda.linalg.lanczos import Operator
@@ -122,8 +122,8 @@ class Problem(NamedTuple):
         """The diagonal of S and, where S is small enough to write out, log det S + dᵀ S⁻¹ d."""
         d, noise = self.innovation, self.measurement.noise
         if len(d) <= max(PROBES, iterations):
-            S = Dense(jax.vmap(self.innovation_cov)(jnp.eye(len(d), dtype=d.dtype)))
-            return S.diag(), S.logdet() + jnp.sum(S.whiten(d) ** 2)
+            S = jax.vmap(self.innovation_cov)(jnp.eye(len(d), dtype=d.dtype))
+            return jnp.diagonal(S), Gain.of(S[:0], S).joint(d)
         if isinstance(self.measurement.model.system.observe, Select):
             return self.H(self.estimate.marginals) + noise.diag(), None
         known = jnp.sum(self.H(self.forecast.factor) ** 2, axis=1) + noise.diag()
