@@ -4,17 +4,34 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxda.core.checks import require_type
 from jaxda.core.covariance.shorthand import is_singular
 from jaxda.core.host import is_traced
 from jaxda.core.interpolate import Interpolate
+from jaxda.core.layout import Layout
 from jaxda.core.observations import Observations
 from jaxda.core.operators import NonAdditive, PerUnitTime
+from jaxda.core.priors import Ensemble, Gaussian
 from jaxda.core.schedule import Schedule
 from jaxda.core.stencils import stencil
 from jaxda.core.system import System
+from jaxda.filters.state import State
+
+PRIORS = "a `da.Gaussian`, a `da.Ensemble`, or the `.state` of an earlier result"
+
+
+def shape_of(prior: Any) -> tuple[Layout, Any]:
+    """The layout and dtype of a run from a prior or from any filter's state."""
+    if isinstance(prior, Gaussian | Ensemble):
+        return prior.layout, prior.dtype
+    if isinstance(prior, State):
+        return prior.layout, prior.time.dtype
+    if not (hasattr(prior, "time") and hasattr(prior, "std")):
+        raise TypeError(f"`prior` must be {PRIORS}, but got {type(prior).__name__}.")
+    return Layout.of(prior.mean), jnp.result_type(*jax.tree.leaves(prior.mean))
 
 
 def start_of(prior: Any, t0: Any, obs: Observations) -> Any:

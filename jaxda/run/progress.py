@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -74,6 +75,15 @@ def progress_bar(wanted: bool | None, label: str, total: int, inputs: Any) -> It
         if not staged:  # a staged run happens later, and takes its bar down as it ends
             jax.effects_barrier()
             _bars.pop(handle).close()
+
+
+@contextlib.contextmanager
+def host_bar(wanted: bool | None, label: str, total: int) -> Iterator[Bar]:
+    """A bar for a loop in Python. Unless it is `wanted`, it shows only as `progress_bar` would."""
+    is_automatic = wanted is None and is_terminal()
+    bar = Bar(label, total, 0 if wanted else QUIET if is_automatic else math.inf)
+    with contextlib.closing(bar):
+        yield bar
 
 
 def is_terminal() -> bool:

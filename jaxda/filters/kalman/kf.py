@@ -1,9 +1,7 @@
 """The Kalman filter and the extended Kalman filter."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -15,11 +13,14 @@ from jaxda.core.priors import Prior
 from jaxda.filters.base import AbstractFlatFilter, Key
 from jaxda.filters.info import Info
 from jaxda.filters.kalman.dense import kalman_forecast, kalman_update
+from jaxda.filters.linearity import require_linear
 from jaxda.filters.state import Moments
 
 
 class AbstractKalmanFilter(AbstractFlatFilter):
     """A filter that keeps a full covariance, and linearizes about its mean."""
+
+    _is_kalman_when_linear = True
 
     def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Moments:
         mean, cov = prior.moments()
@@ -68,25 +69,3 @@ class EKF(AbstractKalmanFilter):
         analysis, info = super()._update(model, estimate, cycle, plan, key)
         inflation = jnp.where(jnp.isnan(info.innovation).all(), 1, self.inflation)
         return Moments(analysis.mean, inflation**2 * analysis.cov), info
-
-
-def require_linear(filter: Any, model: FlatSystem, cycle: Cycle, alternative: str) -> None:
-    """Refuse a model or observation operator whose derivative depends on the state."""
-    for name, operator in [("dynamics", model.propagate), ("observe", model.observe)]:
-        if not _is_affine(lambda x, f=operator: f(x, cycle), jnp.zeros(model.size, model.dtype)):
-            raise ValueError(
-                f"{type(filter).__name__} is for linear systems, but `{name}` is not linear in the "
-                f"state. Use `{alternative}`, which is the same filter where the system is linear."
-            )
-
-
-def _is_affine(function: Callable[[Array], Array], x: Array) -> bool:
-    def slope(at: Array) -> Array:
-        return jax.jvp(function, (at,), (x,))[1]
-
-    jax.eval_shape(slope, x)  # the function's own errors come out here
-    try:  # `vmap` refuses to leave unmapped a result that depends on the mapped point
-        jax.eval_shape(jax.vmap(slope, out_axes=None), x[None])
-    except ValueError:
-        return False
-    return True

@@ -1,0 +1,1 @@
+"""Fitting settings and parameters to observations, by gradient."""

@@ -1,0 +1,22 @@
+"""Standard errors, from the curvature of an exact likelihood."""
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxda.run.tuning.objective import Point
+from jaxda.run.tuning.searches import Evaluate
+from jaxda.run.tuning.space import Space
+
+
+def standard_errors(evaluate: Evaluate, space: Space, best: Point, epsilon: float) -> PyTree:
+    """Each parameter's, by the observed information. NaN at a bound, or if the peak is not one."""
+    step = epsilon ** (1 / 3)
+    inside = (space.clip(best.u + step) > best.u) & (space.clip(best.u - step) < best.u)
+    moves = step * np.eye(len(best.u))[inside]
+    rises = [evaluate(best.u + move).gradient - evaluate(best.u - move).gradient for move in moves]
+    curvature = np.reshape(rises, (len(moves), len(inside)))[:, inside] / (2 * step)
+    curvature, errors = (curvature + curvature.T) / 2, np.full(len(inside), np.nan)
+    if np.isfinite(curvature).all() and (np.linalg.eigvalsh(curvature) > 0).all():
+        errors[inside] = np.sqrt(np.diagonal(np.linalg.inv(curvature)))
+    slopes = (space.values(best.u + step) - space.values(best.u - step)) / (2 * step)
+    return space.layout.unravel(errors * slopes)  # type: ignore

@@ -1,0 +1,102 @@
+"""`tune` where the answer is known in closed form: y is white noise about a mean."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxda as da
+
+Y = np.random.default_rng(0).normal(-2.0, 3.0, 30)
+OBS, START = da.Observations(np.arange(30), Y), {"mean": 1.0, "variance": 100}
+BEST = [Y.mean(), Y.var()]
+
+
+def build(p):
+    system = da.System(1.0, 1.0, obs_error=p["variance"])
+    return da.EKF(), system, da.Gaussian(p["mean"], 0.0)
+
+
+def values(params):
+    return [params["mean"], params["variance"]]
+
+
+def test_estimates_and_standard_errors_are_the_textbook_ones(capsys):
+    fit = da.tune(build, START, OBS, progress=True)
+    assert fit.converged and "tune: loss" in capsys.readouterr().err
+    assert_allclose(values(fit.params), BEST, 1e-5)
+    assert_allclose(values(fit.stderr), [(Y.var() / 30) ** 0.5, Y.var() * (2 / 30) ** 0.5], 1e-4)
+    assert fit.history.loss[-1] == fit.loss and (np.diff(fit.history.loss) <= 0).all()
+    assert_allclose(fit.history.params["variance"][0], 100)
+
+
+def test_bounds_hold_at_every_step():
+    fit = da.tune(build, START, OBS, bounds={"mean": (0.0, 1.0)})
+    assert fit.converged and fit.params["mean"] == 0 and np.isnan(fit.stderr["mean"])
+    assert_allclose(fit.params["variance"], np.mean(Y**2), 1e-5)
+    assert 0 <= fit.history.params["mean"].min() <= fit.history.params["mean"].max() <= 1
+
+
+def test_any_loss_and_optimizer():
+    def loss(result):
+        return jnp.sum((result.innovation - 1) ** 2)
+
+    optimizer = optax.sgd(1e-3, 0.5)
+    fit = da.tune(
+        lambda p: build(START | p), {"mean": -1.0}, OBS, loss=loss, optimizer=optimizer, steps=500
+    )
+    assert fit.converged and fit.stderr is None
+    assert_allclose(fit.params["mean"], Y.mean() - 1, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("initial", "options", "cause"),
+    [
+        (START, {"steps": 2}, "raise `steps`"),
+        (START, {"optimizer": optax.sgd(1e-12), "steps": 15}, "raise `steps`"),
+        (START | {"unused": 1.0}, {}, "does not depend on 'unused'"),
+    ],
+)
+def test_it_says_when_it_has_not_converged(initial, options, cause):
+    with pytest.warns(da.ConvergenceWarning, match=cause):
+        assert not da.tune(build, initial, OBS, **options).converged
+
+
+def test_it_survives_a_diverging_start_and_stays_clear_of_the_edge():
+    def cliff(p):  # the best variance, about 6, lies where the model blows up
+        filter, system, prior = build({"mean": Y.mean()} | p)
+        dynamics = lambda x, cycle: x * jnp.where((p["variance"] < 20) & (x != 0), jnp.nan, 1)  # noqa: E731
+        return filter, system.replace(dynamics=dynamics), prior
+
+    fit = da.tune(cliff, {"variance": 15.0}, OBS)
+    assert 20 * 1.01 < fit.params["variance"] < 20 * 1.03
+
+
+def test_a_network_inside_the_model_is_tuned():
+    def with_network(p):
+        system = da.System(1.0, lambda x, cycle: p["net"](cycle.inputs), obs_error=1.0)
+        return da.KF(), system, da.Gaussian(0.0, 0.0)
+
+    x = np.linspace(-1, 1, 30)[:, None]
+    net = eqx.nn.MLP(1, 1, 1, 0, key=jax.random.key(0))
+    fit = da.tune(with_network, {"net": net}, da.Observations(OBS.times, Y, inputs=x))
+    layer = fit.params["net"].layers[0]
+    assert_allclose([layer.weight.item(), layer.bias.item()], np.polyfit(x[:, 0], Y, 1), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bounds": {"men": (0, 1)}}, "`bounds` names 'men'"),
+        ({"bounds": {"mean": (2, 3)}}, "outside its `bounds`"),
+        ({"bounds": {"mean": 2}}, r"must be \(low, high\)"),
+        ({"optimizer": "adam"}, "`optimizer` must be"),
+        ({"loss": lambda result: result.mean}, "`loss` must return one number"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        da.tune(build, START, OBS, **options)
