@@ -19,32 +19,62 @@ from jaxda.core.system import System
 from jaxda.filters.ensemble.eakf import EAKF
 from jaxda.filters.ensemble.enkf import DEnKF, EnKF
 from jaxda.filters.ensemble.etkf import ETKF, LETKF
+from jaxda.filters.ensemble.finite_size import EnKFN
+from jaxda.filters.ensemble.inflation import RTPP, RTPS, AdaptiveInflation
+from jaxda.filters.ensemble.iterative import IEnKS
 from jaxda.filters.kalman.kf import EKF, KF
 from jaxda.filters.kalman.oi import OI
 from jaxda.filters.kalman.rrkf import RRKF
 from jaxda.filters.kalman.sekf import SEKF
+from jaxda.filters.krylov.kalman import CGKF, LBFGSKF
+from jaxda.filters.krylov.variational import CGVKF, LBFGSVKF, VKF
+from jaxda.filters.particle import ParticleFilter
 from jaxda.filters.protocol import AbstractFilter
+from jaxda.filters.rrsqrt import RRSQRT
+from jaxda.filters.subspace.sampled import SubspaceEnKF, SubspaceUKF
+from jaxda.filters.subspace.tangent import ROKF, SubspaceEKF, SubspaceKF
+from jaxda.filters.unscented.adaptive import AdaptiveUKF
+from jaxda.filters.unscented.ukf import UKF
+from jaxda.filters.variational.enoi import EnOI
+from jaxda.filters.variational.envar import EnVar
+from jaxda.filters.variational.var3d import Var3D
+from jaxda.filters.variational.var4d import Var4D
 from jaxda.localization.taper import GaspariCohn
 from jaxda.models.ode import ODE
 from jaxda.run.assimilate import assimilate, forecast
+from jaxda.run.esmda import esmda
 from jaxda.run.result import Result
 from jaxda.run.simulate import simulate
+from jaxda.run.smooth import smooth
+from jaxda.run.tuning.tune import Fit, tune
 
 if TYPE_CHECKING:
     from jaxda import cases, io, plot
 
 __version__ = "0.1.0"
 __all__ = [
+    "CGKF",
+    "CGVKF",
     "EAKF",
     "EKF",
     "ETKF",
     "KF",
+    "LBFGSKF",
+    "LBFGSVKF",
     "LETKF",
     "ODE",
     "OI",
+    "ROKF",
     "RRKF",
+    "RRSQRT",
+    "RTPP",
+    "RTPS",
     "SEKF",
+    "UKF",
+    "VKF",
     "AbstractFilter",
+    "AdaptiveInflation",
+    "AdaptiveUKF",
     "BlackBox",
     "ConvergenceWarning",
     "Cycle",
@@ -53,30 +83,45 @@ __all__ = [
     "Diagonal",
     "DivergenceError",
     "EnKF",
+    "EnKFN",
+    "EnOI",
+    "EnVar",
     "Ensemble",
+    "Fit",
     "GaspariCohn",
     "Gaussian",
     "Grid",
+    "IEnKS",
     "Interpolate",
     "LatLon",
     "LowRank",
     "NonAdditive",
     "Observations",
+    "ParticleFilter",
     "PerUnitTime",
     "Points",
     "Result",
     "Select",
     "Spectral",
+    "SubspaceEKF",
+    "SubspaceEnKF",
+    "SubspaceKF",
+    "SubspaceUKF",
     "System",
+    "Var3D",
+    "Var4D",
     "assimilate",
     "bases",
     "cases",
+    "esmda",
     "forecast",
     "io",
     "metrics",
     "models",
     "plot",
     "simulate",
+    "smooth",
+    "tune",
 ]
 
 

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads fight those of parallel tests
+os.environ["JAX_COMPILATION_CACHE_DIR"] = ""  # the command line would write to the user's own
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("quick", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("quick")
@@ -13,7 +14,7 @@ settings.load_profile("quick")
 
 def pytest_configure(config):
     """The default tests are small, so compiling is most of their time: do it without optimizing."""
-    if config.option.markexpr == "not slow":
+    if config.option.markexpr.startswith("not "):
         flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
         if jax.__version_info__ < (0, 11):  # later versions have dropped the faster, older emitters
             flags += " --xla_cpu_use_fusion_emitters=false"

@@ -67,7 +67,9 @@ def score(case: Case, method: Method, twin: Twin, **changes: Any) -> Score:
     """Run a method, and average each cycle's RMSE and spread over the scored cycles."""
     problem = method.build(twin, **changes)
     with _stopwatch() as seconds:
-        result = jax.block_until_ready(assimilate(*problem, twin.obs, key=twin.key, throw=False))
+        # With no progress bar the program holds no callback, so it can be cached on disk.
+        result = assimilate(*problem, twin.obs, key=twin.key, throw=False, progress=False)
+        jax.block_until_ready(result)
     cycles = case.scored(len(twin.obs))
     rmse, spread = (
         float(np.asarray(series)[cycles].mean()) if result.ok else np.inf

@@ -1,14 +1,17 @@
 """The `jaxda` command: argument parsing and printing only."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 import cyclopts
 import jax
 
 import jaxda
 from jaxda.cli.listing import list_all
+from jaxda.cli.tune import tune
 from jaxda.cli.twin import twin
 from jaxda.cli.update import update
 
@@ -16,6 +19,7 @@ from jaxda.cli.update import update
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, in float64, and return its exit status."""
     jax.config.update("jax_enable_x64", True)
+    _cache_compilations()
     app = cyclopts.App(
         name="jaxda",
         help="Differentiable data assimilation on JAX.",
@@ -24,6 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     app.command(list_all, name="list")
     app.command(twin)
+    app.command(tune)
     app.command(update)
     try:
         with warnings.catch_warnings():
@@ -35,6 +40,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _cache_compilations() -> None:
+    """Keep compiled programs between commands, where JAX's own settings do not say otherwise."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxda"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # no home, or one that cannot be written: just compile
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def _say(kind: str, message: object) -> None:

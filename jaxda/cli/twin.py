@@ -11,7 +11,9 @@ from jaxda.cases.figures import draw
 from jaxda.cases.running import choose, score
 from jaxda.cli.text import parse_settings, print_table, show_settings
 from jaxda.core.checks import as_size
+from jaxda.run.progress import host_bar
 
+PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 Filters = Annotated[
     tuple[str, ...],
     Parameter(name=["--filter", "--filters", "-f"], consume_multiple=True, negative=()),
@@ -46,15 +48,20 @@ def twin(
     methods = choose(chosen, labels, parse_settings(settings))
     if plot is not None and not plot.parent.is_dir():
         raise ValueError(f"`--plot` is in the folder {plot.parent}, which does not exist.")
+    if plot is not None and plot.suffix.lower() not in PICTURES:
+        raise ValueError(f"`--plot` must end in {', '.join(PICTURES)}, but is {plot}.")
     numbers, results = [[] for _ in methods], {}
-    for run in range(seed, seed + as_size("--seeds", seeds)):
-        world = chosen.twin(run, cycles)
-        for method, runs in zip(methods, numbers, strict=True):
-            s = score(chosen, method, world)
-            more = [float(extra(world, s.result)) for extra in chosen.scores.values()]
-            runs.append([s.diverged, s.compile_seconds, s.run_seconds, s.rmse, s.spread, *more])
-            if plot is not None and run == seed + seeds - 1:
-                results[method.label] = s.result
+    with host_bar(None, case, as_size("--seeds", seeds) * len(methods)) as bar:
+        for run in range(seed, seed + seeds):
+            world = chosen.twin(run, cycles)
+            for method, runs in zip(methods, numbers, strict=True):
+                bar.advance(0, method.label)
+                s = score(chosen, method, world)
+                more = [float(extra(world, s.result)) for extra in chosen.scores.values()]
+                runs.append([s.diverged, s.compile_seconds, s.run_seconds, s.rmse, s.spread, *more])
+                if plot is not None and run == seed + seeds - 1:
+                    results[method.label] = s.result
+                bar.advance()
     length = cycles or chosen.cycles
     print_table(
         f"{chosen.summary}\n{length} cycles, scored after the first {chosen.scored(length).start}; "

@@ -19,8 +19,11 @@ from jaxda.core.interpolate import Interpolate
 from jaxda.core.layout import Layout, cast
 from jaxda.core.operators import NonAdditive, PerUnitTime, call_user
 from jaxda.core.placement import Placement
+from jaxda.core.sharding import shard
 from jaxda.core.stencils import Stencil, stencil
 from jaxda.core.system import System
+
+WIDE = 512  # a larger Jacobian is taken a few columns at a time, so that they stay in cache
 
 Linear = Callable[[Float[Array, "n *k"]], Float[Array, "m *k"]]
 """A linear map of one vector, or of vectors as columns."""
@@ -88,10 +91,15 @@ class FlatSystem(eqx.Module):
         if eqx.is_array(self.system.dynamics):
             return self.propagate(x, cycle), self.system.dynamics
 
+        identity = jnp.eye(self.size, dtype=self.dtype)
+        if self.size > WIDE and jax.default_backend() == "cpu":
+            mean, tangent = self.linearize(x, cycle)
+            return mean, jax.lax.map(tangent, identity, batch_size=32).T
+
         def column(v: Float[Array, " n"]) -> tuple[Array, Array]:
             return jax.jvp(lambda x: self.propagate(x, cycle), (x,), (v,))
 
-        return jax.vmap(column, out_axes=(None, 1))(jnp.eye(self.size, dtype=self.dtype))
+        return jax.vmap(column, out_axes=(None, 1))(identity)
 
     def sample_forecast(
         self, members: Float[Array, "N n"], cycle: Cycle, key: PRNGKeyArray | None
@@ -103,7 +111,7 @@ class FlatSystem(eqx.Module):
         members = jax.vmap(lambda x, w: self.propagate(x, cycle, w))(members, noise)
         if key is not None and additive is not None:
             members += additive.sample(jax.random.fold_in(key, 1), len(members))
-        return members
+        return shard(self.system._mesh, members, 0)
 
     def observe(
         self, x: Float[Array, " n"], cycle: Cycle, noise: Float[Array, " v"] | None = None

@@ -1,10 +1,12 @@
 """The description of a dynamical system and how it is observed."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+from jax.sharding import Mesh
 
 from jaxda.core.checks import as_finite, require_type
 from jaxda.core.covariance.shorthand import simplified
@@ -36,6 +38,7 @@ class System(eqx.Module):
     obs_error: Any
     geometry: AbstractGeometry | None
     residual: Callable | None
+    _mesh: Mesh | None = eqx.field(static=True, init=False, repr=False)  # a run's `devices`
 
     def __init__(
         self,
@@ -57,10 +60,16 @@ class System(eqx.Module):
         self.obs_error = simplified(check_error("obs_error", obs_error))
         self.geometry = geometry
         self.residual = None if residual is None else as_pytree_function("residual", residual)
+        self._mesh = None
 
     def replace(self, **changes: Any) -> "System":
         """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **changes)._on(self._mesh)
+
+    def _on(self, mesh: Mesh | None) -> "System":
+        system = copy.copy(self)
+        object.__setattr__(system, "_mesh", mesh)
+        return system
 
 
 def _as_operator(name: str, operator: Any) -> Any:

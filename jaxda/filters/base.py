@@ -17,10 +17,11 @@ from jaxda.core.flat import FlatSystem
 from jaxda.core.layout import Layout, cast
 from jaxda.core.observations import Observations
 from jaxda.core.priors import Ensemble, Gaussian, Prior
+from jaxda.core.sharding import shard
 from jaxda.core.system import System
-from jaxda.filters.preconditions import check_problem, start_of
+from jaxda.filters.preconditions import PRIORS, check_problem, shape_of, start_of
 from jaxda.filters.protocol import AbstractFilter
-from jaxda.filters.state import AbstractEstimate, State
+from jaxda.filters.state import AbstractEstimate, Members, State
 from jaxda.linalg.guards import full_precision
 
 Key = PRNGKeyArray | None
@@ -36,6 +37,9 @@ class AbstractFlatFilter(AbstractFilter):
 
     _differentiates: ClassVar[tuple[str, ...]] = ("dynamics", "observe")
     """Which of the system's operators need derivatives, and so cannot be a `BlackBox`."""
+
+    _is_kalman_when_linear: ClassVar[bool] = False
+    """Whether its likelihood is exact on a linear system, so that `tune` can give errors."""
 
     @abc.abstractmethod
     def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Any:
@@ -71,13 +75,13 @@ class AbstractFlatFilter(AbstractFilter):
         count = np.int32(0)
         if isinstance(prior, State):
             key, count = key if prior.key is None else prior.key, prior.count
-        dtype = prior.time.dtype if isinstance(prior, State) else prior.dtype
-        model = FlatSystem(system, prior.layout, dtype)
+        layout, dtype = shape_of(prior)
+        model = FlatSystem(system, layout, dtype)
         plan = self._plan(model, system, obs) if obs.sensors else None
         source = prior.estimate if isinstance(prior, State) else prior
         estimate = _begin(self, model, source, obs._first_cycle(schedule), key)
         time, count, plan = cast((jnp.asarray(schedule.start), count, plan), dtype)
-        return State(time, key, count, estimate, plan, prior.layout, schedule.clock)
+        return State(time, key, count, estimate, plan, layout, schedule.clock)
 
     @full_precision
     def forecast(self, system: System, state: State, cycle: Cycle) -> State:
@@ -95,6 +99,7 @@ class AbstractFlatFilter(AbstractFilter):
     def update(self, system: System, state: State, cycle: Cycle) -> tuple[State, Any]:
         self, model, cycle = self._bind(system, state, cycle)
         estimate, info = self._update(model, state.estimate, cycle, state.plan, _next_key(state))
+        estimate = _sharded(self, model, estimate)
         return dataclasses.replace(state, count=state.count + 1, estimate=estimate), info
 
     def _bind(self, system: System, state: State, cycle: Cycle) -> tuple[Any, FlatSystem, Cycle]:
@@ -119,7 +124,6 @@ class AbstractFlatFilter(AbstractFilter):
                 )
 
 
-PRIORS = "a `da.Gaussian`, a `da.Ensemble`, or the `.state` of an earlier result"
 _STREAM = 0x6A61  # keeps a filter's draws apart from those of `simulate` with the same key
 
 
@@ -129,12 +133,31 @@ def _begin(
     filter: AbstractFlatFilter, model: FlatSystem, source: PyTree, cycle: Cycle, key: Key
 ) -> AbstractEstimate:
     filter, cycle = cast((filter, cycle), model.dtype)
+    estimate = None
     if isinstance(source, AbstractEstimate):
-        if (estimate := filter._resume(model, source, cycle)) is not None:
-            return estimate
-        source = source.as_prior(model.layout)
-    key = None if key is None else jax.random.fold_in(key, _STREAM + 1)
-    return cast(filter._start(model, source, cycle, key), model.dtype)
+        estimate = filter._resume(model, source, cycle)
+        source = source.as_prior(model.layout) if estimate is None else None
+    if estimate is None:
+        key = None if key is None else jax.random.fold_in(key, _STREAM + 1)
+        estimate = cast(filter._start(model, source, cycle, key), model.dtype)
+    return _sharded(filter, model, estimate)
+
+
+def _sharded(filter: AbstractFilter, model: FlatSystem, estimate: Any) -> Any:
+    """The estimate with its members split among the run's devices, if it names any."""
+    if (mesh := model.system._mesh) is None:
+        return estimate
+    if not isinstance(estimate, Members):
+        raise ValueError(
+            f"`devices` splits an ensemble's members, which {type(filter).__name__} cannot do. "
+            "Use an ensemble filter such as `da.LETKF`, or leave `devices` out."
+        )
+    if len(estimate.members) % mesh.size:
+        raise ValueError(
+            f"{len(estimate.members)} `members` do not split evenly among {mesh.size} `devices`. "
+            f"Use a multiple of {mesh.size}."
+        )
+    return dataclasses.replace(estimate, members=shard(mesh, estimate.members, 0))
 
 
 def _next_key(state: State) -> Key:

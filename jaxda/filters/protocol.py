@@ -1,7 +1,7 @@
 """What makes something a filter."""
 
 import abc
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
@@ -47,6 +47,14 @@ class AbstractFilter(eqx.Module):
     def _prepare(self, system: System, state: Any, sensors: int) -> System:
         """The system, with any work done that a loop over cycles should not repeat."""
         return system
+
+    def _ready(self, system: System, state: Any) -> Self:
+        """Likewise for the filter's own settings, such as a covariance to decompose."""
+        return self
+
+    def __hash__(self) -> int:
+        """By identity, as arrays have no hash. It lets `jax.jit(filter.step)` work."""
+        return id(self)
 
     def _review(self, info: Any) -> None:
         """Warn of anything in a finished run's concrete diagnostics that must not go unnoticed."""

@@ -73,7 +73,8 @@ class Lorenz96(eqx.Module):
 
     def vector_field(self, t: Any, x: Float[Array, " n"], args: Any = None) -> Float[Array, " n"]:
         """The tendency, in diffrax's form."""
-        ring = jnp.concatenate([x[-2:], x, x[:1]])  # slices of this are faster than `roll`
+        # With `roll` or `concatenate`, XLA recomputes RK4's earlier stages for every slice.
+        ring = jnp.pad(x, (2, 1)).at[:2].set(x[-2:]).at[-1:].set(x[:1])
         return (ring[3:] - ring[:-3]) * ring[1:-2] - x + self.forcing
 
     def __call__(self, x: Float[Array, " n"], cycle: Cycle) -> Float[Array, " n"]:

@@ -28,6 +28,7 @@ def assimilate(
     reject: Any = None,
     checkpoint: bool = True,
     cut_gradient: int | None = None,
+    devices: Any = None,
 ) -> Result:
     """Run a filter over the observations, as one compiled program.
 
@@ -54,13 +55,15 @@ def assimilate(
             cycles and not T.
         cut_gradient: Stop gradients through the state every this many cycles. On a chaotic model,
             the exact gradient of a long run is too large to be of use.
+        devices: Devices, such as `jax.devices()`, or a mesh. An ensemble filter splits its members
+            among them, and the LETKF's analysis its places.
     """
     cut_gradient = None if cut_gradient is None else as_size("cut_gradient", cut_gradient)
     options = Options(Saving.of(save), bool(checkpoint), cut_gradient)
     reject = None if reject is None else as_setting("reject", reject, above=0)
     return run_filter(
         filter, system, prior, obs, options,
-        key=key, t0=t0, throw=throw, progress=progress, reject=reject,
+        key=key, t0=t0, throw=throw, progress=progress, reject=reject, devices=devices,
     )  # fmt: skip
 
 

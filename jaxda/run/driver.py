@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxda.core.blackbox import own_exceptions
+from jaxda.core.blackbox import black_boxes, own_exceptions
 from jaxda.core.checks import require_type
 from jaxda.core.cycle import Cycle, unless_idle
 from jaxda.core.host import is_traced
 from jaxda.core.layout import Layout, cast
 from jaxda.core.observations import Observations
-from jaxda.core.priors import Ensemble, Gaussian
+from jaxda.core.sharding import as_mesh, shard
 from jaxda.core.system import System
 from jaxda.filters.base import AbstractFlatFilter
 from jaxda.filters.info import Info
-from jaxda.filters.preconditions import start_of
+from jaxda.filters.preconditions import shape_of, start_of
 from jaxda.filters.protocol import AbstractFilter
 from jaxda.filters.state import State
 from jaxda.run.divergence import is_finite, raise_if_diverged
@@ -58,14 +58,19 @@ def run_filter(
     throw: bool,
     progress: bool | None,
     reject: Float[Array, ""] | None = None,
+    devices: Any = None,
 ) -> Result:
     """Check and prepare on the host, run the compiled loop, and judge what came out."""
     require_type("filter", filter, AbstractFilter, "a filter, such as `da.KF()`")
     require_type("system", system, System, "a `da.System`")
+    if devices is not None:
+        if black_boxes(system) or not isinstance(filter, AbstractFlatFilter):
+            raise ValueError("`devices` needs a built-in ensemble filter, and no `BlackBox`.")
+        system = system._on(as_mesh(devices))
+    layout, _ = shape_of(prior)
     schedule = obs._schedule(start_of(prior, t0, obs))
     with own_exceptions(system) as wait:
         state = filter.init(system, prior, obs, key=key, t0=_user_t0(filter, prior, t0, schedule))
-        layout = prior.layout if isinstance(prior, Gaussian | Ensemble) else Layout.of(prior.mean)
         arguments = (filter, system, state, *obs._cycles(schedule), reject)
         with progress_bar(progress, type(filter).__name__, len(obs), arguments) as bar:
             state, outputs, total, ok = wait(_loop(*arguments, bar, layout, options))
@@ -114,6 +119,7 @@ def _loop(
     cycles, locations = cast((cycles, locations), dtype)
     if not isinstance(state, State):  # a number would stay fixed, as the loop's other non-arrays do
         state = jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array_like(a) else a, state)
+    filter = filter._ready(system, state)
     system = filter._prepare(system, state, cycles.values.shape[1])
 
     def step(state: Any, cycle: Cycle) -> tuple[Any, Outputs]:
@@ -132,6 +138,8 @@ def _loop(
     state, outputs = scan_cycles(
         step, state, cycles, checkpoint=options.checkpoint, report=reporter(bar)
     )
+    if system._mesh is not None:  # so that every process can read them
+        outputs = jax.tree.map(lambda leaf: shard(system._mesh, leaf, None), outputs)
     return state, outputs, outputs.info.log_likelihood.sum(), outputs.finite.all()
 
 

@@ -18,8 +18,12 @@ from jaxda.core.layout import cast
 from jaxda.core.observations import Observations
 from jaxda.core.priors import Ensemble, Gaussian, Prior
 from jaxda.core.system import System
-from jaxda.filters.base import PRIORS
-from jaxda.filters.preconditions import start_of, warn_of_outsiders, warn_of_uneven_model_error
+from jaxda.filters.preconditions import (
+    PRIORS,
+    start_of,
+    warn_of_outsiders,
+    warn_of_uneven_model_error,
+)
 from jaxda.filters.state import State
 from jaxda.linalg.guards import full_precision
 from jaxda.run.divergence import is_finite, raise_if_diverged

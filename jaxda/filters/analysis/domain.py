@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.filters.analysis.result import Analysis, Evidence
+from jaxda.filters.analysis.sharded import sharded_local_transform
 from jaxda.linalg.local_transform import local_transform, patch_size
 from jaxda.linalg.transform import transform
 from jaxda.localization.neighbors import Side
@@ -27,9 +28,11 @@ def transform_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysis:
     S, d = evidence.whitened()
     placement, reach = measurement.model.placement, evidence.reach("places", "sensors")
     placed, rest = placement.split(X)
-    increment, factor, reached = local_transform(
-        placed, S, d, reach.neighbors.patches, reach.neighbors.near, reach.weigh
-    )
+    if (mesh := measurement.model.system._mesh) is None:
+        tables = reach.neighbors.patches, reach.neighbors.near
+        increment, factor, reached = local_transform(placed, S, d, *tables, reach.weigh)
+    else:
+        increment, factor, reached = sharded_local_transform(mesh, placed, S, d, reach)
     rest_increment = jnp.zeros(0, X.dtype)
     if rest.size:  # elements with no place see every observation
         rest_increment, rest = transform(rest, S, d)[:2]
