@@ -44,6 +44,27 @@ def timed(call, repeats=3):
     return Timing(result, min(times[1:]), max(times[0] - min(times[1:]), 0))
 
 
+def race(calls, rounds=3):
+    """The best timing of each call. They take turns, so that a slow spell hits them all."""
+    timings = [timed(call, repeats=1) for call in calls]
+    for _ in range(rounds):
+        for timing, call in zip(timings, calls, strict=True):
+            start = clock()
+            jax.block_until_ready(call())
+            timing.seconds = min(timing.seconds, clock() - start)
+    return timings
+
+
+def compare(title, cycles, ours, others):
+    """Print our time for a cycle, then each `(name, seconds a cycle, difference)` beside it."""
+    own = ours.seconds / cycles
+    print(f"{title}\n  {'jaxda':12}{1e6 * own:12.2f} µs a cycle; compiled in ", end="")
+    print(f"{ours.compile_seconds:.1f} s; peak {peak_gigabytes():.2f} GB")
+    for name, seconds, difference in others:
+        print(f"  {name:12}{1e6 * seconds:12.2f} µs a cycle: {seconds / own:.2f} x; ", end="")
+        print(f"differs by {difference:.0e}")
+
+
 def peak_gigabytes():
     """The most memory that this process, or its device, has held."""
     if stats := jax.local_devices()[0].memory_stats():

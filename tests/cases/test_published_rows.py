@@ -1,0 +1,61 @@
+"""The standard filters against the literature. Run with `-s` to see the figures."""
+
+import numpy as np
+import pytest
+
+import jaxda as da
+from jaxda.cases.running import score
+
+pytestmark = pytest.mark.slow
+ROWS = {
+    "lorenz96": "EnKF EnKF-28 DEnKF ETKF ETKF-20 EAKF EAKF-local LETKF EKF OI",
+    "lorenz63": "ETKF ETKF-3 EnKF EnKF-100 EKF OI",
+}
+BANDS = {
+    "EKF": (0.18, 0.25),
+    "SEKF": (0.35, 0.40),
+    "RRKF-20": (0.18, 0.25),
+    "RRKF-10": (3, np.inf),
+    "RRKF-domain": (0.20, 0.28),
+    "RRKF-covariance": (0.20, 0.29),
+}
+
+
+@pytest.mark.parametrize(("name", "label"), [(n, row) for n in ROWS for row in ROWS[n].split()])
+def test_median_of_five_seeds_is_within_a_tenth_or_better(name, label):
+    case = da.cases.get(name)
+    scores = [score(case, case.method(label), case.twin(seed, 3000)) for seed in range(5)]
+    median, published = np.median([s.rmse for s in scores]), case.method(label).published
+    print(
+        f"\n{name} {label}: {median:.3f} against {published}; {sum(s.diverged for s in scores)} diverged"
+    )
+    assert median <= 1.1 * published
+
+
+@pytest.mark.parametrize("label", BANDS)
+def test_a_small_rank_fails_without_localization_and_works_with_it(label):
+    case = da.cases.get("localization")
+    errors = [score(case, case.method(label), case.twin(seed)).rmse for seed in range(10)]
+    print(f"\n{label}: {min(errors):.3f}-{max(errors):.3f}")
+    assert BANDS[label][0] < min(errors) and max(errors) < BANDS[label][1]
+
+
+@pytest.mark.parametrize(
+    ("label", "low", "high"),
+    [("RRKF-10", 0, 1e-10), ("RRKF-domain", 0.3, 1), ("RRKF-covariance", 0.3, 1)],
+)
+def test_only_localization_takes_an_increment_out_of_the_span(label, low, high):
+    case = da.cases.get("localization")
+    twin, save = case.twin(), {"factor": lambda state: state.estimate.factor}
+    filter, system, prior = case.method(label).build(twin)
+    state = da.assimilate(filter, system, prior, twin.obs[:200]).state
+    shares = []
+    for k in range(200, 220):
+        ahead = da.forecast(filter, system, state, twin.obs.times[k : k + 1], save=save)
+        state = da.assimilate(filter, system, state, twin.obs[k : k + 1]).state
+        increment, span = state.mean - ahead.mean[0], np.linalg.qr(ahead.saved["factor"][0])[0]
+        shares.append(
+            np.linalg.norm(increment - span @ (span.T @ increment)) / np.linalg.norm(increment)
+        )
+    print(f"\n{label}: {np.mean(shares):.2g} of the increment is outside")
+    assert low <= np.mean(shares) < high

@@ -1,0 +1,105 @@
+import datetime
+
+import cftime
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxda as da
+
+WALK = da.System(np.eye(1), np.eye(1), model_error=da.PerUnitTime(1.0), obs_error=1.0)
+PRIOR = da.Gaussian(np.zeros(1), 1.0)
+DATES = ["2020-02-28", "2020-03-01", "2020-03-01T12:00"]
+
+
+def observed(times, **options):
+    return da.Observations(times, np.ones(len(times)), **options)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("step", [0.05, 0.15, 1 / 24])
+def test_rounding_of_the_times_does_not_reach_the_intervals(dtype, step):
+    cycles = observed(np.arange(1, 1001, dtype=dtype) * np.asarray(step, dtype)).cycles()
+    assert cycles.even and cycles.max_dt == step
+
+
+@given(st.lists(st.floats(1e-3, 1e3), min_size=1, max_size=8))
+def test_intervals_are_the_differences_to_rounding(steps):
+    times = np.cumsum(steps)
+    assert_allclose(observed(times)._schedule(0).dt, steps, atol=1e-15 * times[-1], rtol=0)
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        DATES,
+        np.array(DATES, "datetime64[ns]"),
+        [datetime.datetime.fromisoformat(date) for date in DATES],
+        pd.Series(pd.to_datetime(DATES, format="ISO8601", utc=True)).dt.tz_convert("Asia/Tokyo"),
+        [cftime.DatetimeNoLeap(2020, *date) for date in [(2, 27), (3, 1), (3, 1, 12)]],
+    ],
+)
+def test_dates_count_from_the_first(dates):
+    assert_array_equal(observed(dates).cycles().dt, [0, 2, 0.5])
+    assert_array_equal(observed(dates, time_unit="hours").cycles().time, [0, 48, 60])
+
+
+def test_a_date_as_t0():
+    assert_array_equal(observed(DATES).cycles("2020-02-20").dt, [8, 2, 0.5])
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_state_continues_with_observations_that_were_built_apart(wrap):
+    whole = da.assimilate(da.KF(), WALK, PRIOR, observed(DATES))
+    first = da.assimilate(da.KF(), WALK, PRIOR, observed(DATES[:1]))
+    second = wrap(lambda state, obs: da.assimilate(da.KF(), WALK, state, obs))(
+        first.state, observed(DATES[1:])
+    )
+    assert_allclose(second.std, whole.std[1:], 1e-14)
+    assert_array_equal(second.times, np.array(DATES[1:], "datetime64[us]"))
+
+
+def test_a_float32_run_continues_from_its_exact_time():
+    obs, prior = observed(1e8 + np.arange(4.0)), da.Gaussian(np.zeros(1, "float32"), 1.0)
+    whole = da.assimilate(da.KF(), WALK, prior, obs, t0=1e8)
+    first = da.assimilate(da.KF(), WALK, prior, obs[:2], t0=1e8)
+    assert_allclose(da.assimilate(da.KF(), WALK, first.state, obs[2:]).std, whole.std[2:], 1e-6)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_state_that_was_stepped_by_hand_continues_from_where_it_is(wrap):
+    obs, kf = observed([1.0, 2, 4, 5]), da.KF()
+    state = da.assimilate(kf, WALK, PRIOR, obs[:1]).state
+    state, _ = jax.jit(kf.step)(WALK, state, jax.tree.map(lambda rows: rows[1], obs.cycles()))
+    rest = wrap(lambda state: da.assimilate(kf, WALK, state, obs[2:]))(state)
+    assert_allclose(rest.std, da.assimilate(kf, WALK, PRIOR, obs).std[2:], 1e-14)
+
+
+def test_model_error_per_unit_time_grows_with_the_interval():
+    assert_allclose(da.forecast(da.KF(), WALK, PRIOR, [1.0, 4.0]).std[:, 0] ** 2, [2, 5])
+
+
+def test_uneven_times_warn_of_a_plain_model_error_but_months_do_not():
+    system = WALK.replace(model_error=1.0)
+    with pytest.warns(UserWarning, match="PerUnitTime"):
+        da.assimilate(da.KF(), system, PRIOR, observed(DATES))
+    months = np.arange("2021-01", "2021-04", dtype="datetime64[M]")
+    assert da.assimilate(da.KF(), system, PRIOR, observed(months)).ok
+
+
+def test_host_data_stays_concrete_through_jit():
+    system = da.System(lambda x, c: x, da.Select([1]), geometry=da.Points([0.0, 3.0]))
+
+    @jax.jit
+    def inspect(system, obs):
+        return (
+            obs.times[1]
+            + obs.locations.item()
+            + system.geometry.coordinates[system.observe.indices].item()
+        )
+
+    assert inspect(system, observed([1.0, 2.0], locations=[10.0])) == 15

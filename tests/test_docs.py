@@ -1,0 +1,45 @@
+"""The code in the README, the manual and the notebooks runs."""
+
+import re
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+def named(paths):
+    return [pytest.param(path, id=path.stem) for path in paths]
+
+
+@pytest.mark.parametrize("page", named(p for p in PAGES if BLOCK.search(p.read_text("utf-8"))))
+def test_code_runs(page, tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text("utf-8"), {"__name__": "page"}
+    for block in BLOCK.finditer(text):
+        code = "\n" * text.count("\n", 0, block.start(1)) + block[1]  # keeps the line numbers
+        exec(compile(code, str(page), "exec"), namespace)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(
+            r"\]\((?!https?:)([^)#]+)", BLOCK.sub("", page.read_text("utf-8"))
+        ):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+@pytest.mark.notebook
+@pytest.mark.parametrize("path", named(sorted(ROOT.glob("notebooks/*.ipynb"))))
+def test_notebook_runs_and_draws(path, tmp_path):
+    import nbclient
+    import nbformat
+
+    notebook = nbclient.execute(nbformat.read(path, 4), cwd=str(tmp_path), timeout=600)
+    for version in (notebook, nbformat.read(path, 4)):
+        outputs = [output for cell in version.cells for output in cell.get("outputs", [])]
+        assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -1,0 +1,49 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+
+import jaxda as da
+
+rng = np.random.default_rng(0)
+
+
+def test_rmse_and_spread_run_over_every_leaf():
+    state = {"a": np.array([[3.0, 0], [0, 0]]), "b": np.array([4.0, 0])}
+    assert_allclose(
+        da.metrics.rmse(state, {"a": np.zeros((2, 2)), "b": [0, 0]}), [(25 / 3) ** 0.5, 0]
+    )
+    assert_allclose(da.metrics.spread(state), [(25 / 3) ** 0.5, 0])
+
+
+def test_shapes_never_broadcast():
+    with pytest.raises(ValueError, match=r"\(5, 1\).*\(5,\)"):
+        da.metrics.rmse(np.ones((5, 1)), np.ones(5))
+
+
+def test_crps_is_the_energy_form():
+    members, truth = rng.normal(size=(3, 7, 2)), rng.normal(size=(3, 2))
+    pairs = np.abs(members[:, :, None] - members[:, None]).mean((1, 2, 3))
+    assert_allclose(
+        da.metrics.crps(members, truth), np.abs(members - truth[:, None]).mean((1, 2)) - pairs / 2
+    )
+
+
+def test_gaussian_crps_is_the_limit_of_many_members():
+    members = norm.ppf((np.arange(5000) + 0.5) / 5000, 1.0, 2.0)[None]
+    assert_allclose(
+        da.metrics.gaussian_crps([1.0], [2.0], [0.3]), da.metrics.crps(members, [0.3]), 1e-4
+    )
+
+
+def test_rank_histogram_shares_ties_and_skips_what_is_unknown():
+    counts = da.metrics.rank_histogram(np.tile([1.0, 2, 3], (4, 1)), [0, 2, 9, np.nan])
+    assert_allclose(counts, [1, 0.5, 0.5, 1])
+
+
+def test_chi_square_counts_only_what_was_observed():
+    innovation = np.array([[2, np.nan], [1, 3], [np.nan, np.nan]])
+    result = SimpleNamespace(innovation=innovation, innovation_std=innovation * 0 + 2)
+    assert_allclose(da.metrics.chi_square(result), [1, 1.25, np.nan])
