@@ -42,7 +42,8 @@ def initial_members(filter: Any, model: FlatSystem, prior: Prior, key: Key) -> F
         if filter.members not in (None, len(prior)):
             raise ValueError(
                 f"`members` is {filter.members}, but the prior has {len(prior)} members on its "
-                f"first axis, each of shape {prior.layout}. Make them agree, or leave `members` out."
+                f"first axis, each of shape {prior.layout}. Make them agree, or leave "
+                "`members` out."
             )
         return model.layout.ravel(prior.members)
     if filter.members is None:
