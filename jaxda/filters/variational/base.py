@@ -1,0 +1,152 @@
+"""The settings and the diagnostics that the variational filters share."""
+
+from typing import Any, Literal, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxda.core.checks import as_choice, as_setting, as_size
+from jaxda.core.covariance.base import AbstractCovariance
+from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance
+from jaxda.core.flat import FlatSystem
+from jaxda.core.measurement import Measurement
+from jaxda.core.observations import Observations
+from jaxda.core.system import System
+from jaxda.filters.base import AbstractFlatFilter
+from jaxda.filters.info import Info
+from jaxda.filters.krylov.info import warn_unless_converged
+from jaxda.filters.preconditions import require_invertible_obs_error
+from jaxda.filters.state import State
+from jaxda.linalg.gauss_newton import Minimum
+from jaxda.linalg.guards import full_precision
+from jaxda.linalg.normal_equations import Solver
+
+Samples = int | Literal["auto", "exact"]
+EXACT_SIZE, SAMPLES = 512, 16
+
+
+class VariationalInfo(Info):
+    """The diagnostics of a variational analysis.
+
+    Attributes:
+        cost: The cost function at the analysis. If the errors are as stated, it averages half the
+            number of observations in it.
+        outer_loops: How many Gauss-Newton steps were taken.
+        step: The length of the last one, relative to the whole increment's.
+        iterations: The most conjugate-gradient steps that any one solve took.
+        residual: The largest relative residual that any solve left.
+        converged: Whether that is within `rtol`.
+        exact: Whether the variances and the likelihood were computed, and not sampled.
+    """
+
+    cost: Float[Array, ""]
+    outer_loops: Int[Array, ""]
+    step: Float[Array, ""]
+    iterations: Int[Array, ""]
+    residual: Float[Array, ""]
+    converged: Bool[Array, ""]
+    exact: Bool[Array, ""]
+
+
+class AbstractVariationalFilter(AbstractFlatFilter):
+    """A filter that minimizes a cost function by Gauss-Newton steps and conjugate gradients."""
+
+    background: CovarianceLike
+    rtol: Float[Array, ""] | None
+    iterations: int = eqx.field(static=True)
+    outer_loops: int = eqx.field(static=True)
+    samples: Samples = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        background: CovarianceLike,
+        outer_loops: int = 10,
+        iterations: int = 1000,
+        rtol: Any = None,
+        samples: Samples = "auto",
+    ) -> None:
+        """Set up the filter.
+
+        Args:
+            background: The covariance B of the background's error.
+            outer_loops: The most Gauss-Newton steps. They end sooner once one is shorter than
+                √`rtol` times the increment, as the second is on a linear system.
+            iterations: The most conjugate-gradient steps in one solve. A run warns if they are
+                too few.
+            rtol: The relative residual at which a solve ends: by default 4e-11, or 2e-5 in
+                float32. Gradients are about as accurate.
+            samples: How to find variances and the likelihood: "exact", or from this many random
+                perturbations. "auto" is exact if that needs no matrix over 512 × 512, and else 16.
+        """
+        self.background = check_covariance("background", background)
+        self.outer_loops = as_size("outer_loops", outer_loops)
+        self.iterations = as_size("iterations", iterations)
+        self.rtol = None if rtol is None else as_setting("rtol", rtol, above=0, most=0.5)
+        if isinstance(samples, str):
+            self.samples = as_choice("samples", samples, ("auto", "exact"))
+        else:
+            self.samples = as_size("samples", samples, least=2)
+
+    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> Any:
+        require_invertible_obs_error(self, system, obs)
+
+    @full_precision
+    def _ready(self, system: System, state: State) -> Self:
+        model = FlatSystem(system, state.layout, state.time.dtype)
+        return eqx.tree_at(lambda filter: filter.background, self, self._background(model))
+
+    def _review(self, info: Any) -> None:
+        warn_unless_converged(self, info, "Raise `iterations`, or `rtol` if that is close enough.")
+
+    def _background(self, model: FlatSystem) -> AbstractCovariance:
+        return model.covariance("background", self.background)._factored()
+
+    def _solver(self, model: FlatSystem) -> Solver:
+        rtol = jnp.finfo(model.dtype).eps ** (2 / 3) if self.rtol is None else self.rtol
+        return Solver(self.iterations, jnp.asarray(rtol, model.dtype))
+
+    def _samples(self, size: int) -> int | None:
+        """How many perturbations to draw, or None to decompose a matrix of this `size`."""
+        if isinstance(self.samples, int):
+            return self.samples
+        return None if self.samples == "exact" or size <= EXACT_SIZE else SAMPLES
+
+    def _info(
+        self,
+        measurement: Measurement,
+        innovation: Float[Array, " m"],
+        forecast_variance: Float[Array, " m"],
+        outcome: "Outcome",
+        samples: int | None,
+    ) -> VariationalInfo:
+        """The update's diagnostics, given the variance of the forecast as the sensors see it."""
+        effort = outcome.minimum.effort
+        return VariationalInfo.of(
+            measurement,
+            innovation,
+            forecast_variance + measurement.noise.diag(),
+            outcome.joint,
+            cost=outcome.misfit / 2,
+            outer_loops=outcome.minimum.loops,
+            step=outcome.minimum.step,
+            iterations=effort.iterations.astype(jnp.int32),
+            residual=effort.residual,
+            converged=effort.residual <= self._solver(measurement.model).rtol * (1 + 1e-5),
+            exact=jnp.asarray(samples is None),
+        )
+
+
+class Outcome(eqx.Module):
+    """A finished minimization.
+
+    Attributes:
+        minimum: Where it ended, and the effort of every solve in the analysis.
+        misfit: Twice the cost there.
+        joint: log det S + dᵀ S⁻¹ d of the innovation d, by Laplace's approximation there.
+    """
+
+    minimum: Minimum
+    misfit: Float[Array, ""]
+    joint: Float[Array, ""]

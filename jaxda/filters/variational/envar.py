@@ -1,0 +1,166 @@
+"""The hybrid ensemble-variational filter."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.core.checks import as_setting
+from jaxda.core.covariance.shorthand import CovarianceLike
+from jaxda.core.cycle import Cycle
+from jaxda.core.flat import FlatSystem
+from jaxda.core.measurement import Measurement
+from jaxda.core.observations import Observations
+from jaxda.core.priors import Prior, join_members, split_members
+from jaxda.core.system import System
+from jaxda.filters.analysis.domain import domain_tables, transform_analysis
+from jaxda.filters.analysis.result import Evidence
+from jaxda.filters.analysis.tapered import PATCH, tapered_product
+from jaxda.filters.base import Key
+from jaxda.filters.ensemble.base import as_members, forecast_members, initial_members
+from jaxda.filters.state import AbstractEstimate, Members
+from jaxda.filters.variational.base import (
+    AbstractVariationalFilter,
+    Outcome,
+    Samples,
+    VariationalInfo,
+)
+from jaxda.filters.variational.uncertainty import exact_inverse, sampled_log_determinant, variances
+from jaxda.filters.variational.var3d import whitened_residual
+from jaxda.linalg.gauss_newton import gauss_newton
+from jaxda.linalg.normal_equations import Map, transposed
+from jaxda.localization.neighbors import Tables
+from jaxda.localization.taper import GaspariCohn, as_localization
+
+
+class EnVar(AbstractVariationalFilter):
+    """Hybrid 3D-EnVar: 3D-Var with the covariance (1 - `weight`) B + `weight` ρ ∘ P.
+
+    P is a cycled ensemble's covariance, and ρ the taper between the state's places, so an
+    observation may be of any part of the state. An LETKF, or with no taper an ETKF, updates the
+    anomalies, which are then centered on the variational analysis. Only `observe` is
+    differentiated. Reference: Hamill and Snyder (2000); Wang et al. (2013).
+
+    `std` is the ensemble's spread, of which B is no part. `log_likelihood` is the joint density
+    under the hybrid covariance, and `innovation_std` leaves ρ out; as in `da.Var3D`, both are
+    sampled where there are over 512 observations.
+
+    Args:
+        background: The static covariance B.
+        members: How many to draw from a `Gaussian` prior. An `Ensemble` brings its own.
+        weight: The ensemble's share, from 0 to 1.
+        inflation: Multiplies the analysis anomalies wherever an observation reached.
+        localization: A `da.GaspariCohn` taper.
+        outer_loops, iterations, rtol, samples: As in `da.Var3D`.
+    """
+
+    weight: Float[Array, ""]
+    inflation: Float[Array, ""]
+    localization: GaspariCohn | None
+    members: int | None = eqx.field(static=True)
+    _differentiates = ("observe",)
+
+    def __init__(
+        self,
+        *,
+        background: CovarianceLike,
+        members: int | None = None,
+        weight: Any = 0.5,
+        inflation: Any = 1.0,
+        localization: GaspariCohn | None = None,
+        outer_loops: int = 10,
+        iterations: int = 1000,
+        rtol: Any = None,
+        samples: Samples = "auto",
+    ) -> None:
+        super().__init__(
+            background=background, outer_loops=outer_loops, iterations=iterations, rtol=rtol,
+            samples=samples,
+        )  # fmt: skip
+        self.members = as_members(members)
+        self.weight = as_setting("weight", weight, least=0, most=1)
+        self.inflation = as_setting("inflation", inflation, above=0)
+        self.localization = as_localization(localization)
+
+    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> Tables | None:
+        super()._plan(model, system, obs)
+        if self.localization is None:
+            return None
+        pairs = domain_tables()
+        pairs["places", "places"] = PATCH
+        return Tables.build(model, obs, self.localization, pairs)
+
+    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Members:
+        return Members(initial_members(self, model, prior, key))
+
+    def _resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
+        fits = isinstance(estimate, Members) and self.members in (None, len(estimate.members))
+        return Members(estimate.members) if fits else None  # type: ignore
+
+    def _forecast(self, model: FlatSystem, estimate: Members, cycle: Cycle, key: Key) -> Members:
+        return Members(forecast_members(self, model, estimate.members, cycle, key))
+
+    def _update(
+        self, model: FlatSystem, estimate: Members, cycle: Cycle, plan: Tables | None, key: Key
+    ) -> tuple[Members, VariationalInfo]:
+        (x, X), B = split_members(estimate.members), self._background(model)
+        measurement = Measurement.of(model, cycle, at=x)
+        evidence = Evidence(
+            measurement, *measurement.sample(estimate.members), self.localization, plan
+        )
+
+        def hybrid(u: Float[Array, " n"]) -> Float[Array, " n"]:
+            return (1 - self.weight) * B.mv(u) + self.weight * _tapered_mv(X, evidence, u)
+
+        innovation, H = measurement.linearize(x)
+        samples, width = self._samples(len(innovation)), X.size + len(innovation)
+        increment, outcome = self._minimize(measurement, x, hybrid, samples, width)
+        static = variances(lambda v: H(B.sqrt_mv(v)), jnp.zeros(B.rank, x.dtype), samples, width)
+        expected = (1 - self.weight) * static + self.weight * jnp.sum(H(X.T) ** 2, axis=1)
+        analysis = transform_analysis(X, evidence)
+        X = jnp.where(analysis.reached, self.inflation, 1) * analysis.factor
+        members = jnp.where(measurement.any, join_members(x + increment, X), estimate.members)
+        return Members(members), self._info(measurement, innovation, expected, outcome, samples)
+
+    def _minimize(
+        self, measurement: Measurement, x: Array, cov: Map, samples: int | None, width: int
+    ) -> tuple[Float[Array, " n"], Outcome]:
+        """The increment to the background `x`, whose covariance is the operator `cov`."""
+
+        def residual(increment: Float[Array, " n"]) -> Float[Array, " m"]:
+            return whitened_residual(measurement, x + increment)
+
+        solver = self._solver(measurement.model)
+        minimum = gauss_newton(residual, jnp.zeros_like(x), solver, self.outer_loops, cov)
+        increment = cov(minimum.control)
+        r, J = jax.linearize(residual, increment)
+        Jt = transposed(J, x)
+        if samples is None:
+            _, log_determinant, effort = exact_inverse(lambda w: J(cov(Jt(w))), r, width)
+        else:
+            log_determinant, effort = sampled_log_determinant(
+                lambda w: J(cov(Jt(w))), len(r), solver
+            )
+        misfit = minimum.control @ increment + r @ r
+        joint = misfit + log_determinant + measurement.noise.logdet()
+        minimum = minimum._replace(effort=minimum.effort.worst(effort))
+        return increment, Outcome(minimum, misfit, joint)
+
+
+def _tapered_mv(
+    X: Float[Array, "N n"], evidence: Evidence, u: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """(ρ ∘ Xᵀ X) u = Σ x ∘ ρ (x ∘ u) over the rows x. Elements with no place are not tapered."""
+    if evidence.taper is None:
+        return (X @ u) @ X
+    placement = evidence.measurement.model.placement
+    (placed, rest), (u_placed, u_rest) = placement.split(X), placement.split(u)
+    local, placeless = jnp.sum(placed * u_placed[None], axis=1), rest @ u_rest
+    ones = jnp.ones((1, placement.places), u.dtype)
+    smoothed, _ = tapered_product(evidence.reach("places", "places"), ones[None], ones, local.T)
+    return placement.join(
+        jnp.sum(placed * (smoothed + placeless[:, None, None]), axis=0),
+        (local.sum(1) + placeless) @ rest,
+    )

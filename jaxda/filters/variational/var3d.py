@@ -1,0 +1,123 @@
+"""Three-dimensional variational assimilation."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.core.covariance.base import AbstractCovariance
+from jaxda.core.cycle import Cycle
+from jaxda.core.flat import FlatSystem
+from jaxda.core.measurement import Measurement
+from jaxda.core.priors import Prior
+from jaxda.filters.base import Key
+from jaxda.filters.state import AbstractEstimate
+from jaxda.filters.variational.base import AbstractVariationalFilter, Outcome, VariationalInfo
+from jaxda.filters.variational.uncertainty import (
+    Inverse,
+    exact_inverse,
+    posterior,
+    sweep,
+    unit_rows,
+    variances,
+)
+from jaxda.linalg.gauss_newton import gauss_newton
+from jaxda.linalg.guards import safe_divide
+from jaxda.linalg.normal_equations import Map, Solver, transposed
+
+
+class Marginals(AbstractEstimate):
+    """A mean and marginal variances."""
+
+    mean: Float[Array, " n"]
+    marginals: Float[Array, " n"]
+
+    @property
+    def variance(self) -> Float[Array, " n"]:
+        return self.marginals
+
+
+class Var3D(AbstractVariationalFilter):
+    """3D-Var: the most probable state, given a forecast whose error covariance is `background`.
+
+    That covariance stands in for the prior's and for `model_error`. The increment is B^(1/2) v, and
+    the minimization over v is matrix-free. Only `observe` is differentiated, so the model may be a
+    `BlackBox`. Reference: Lorenc (1986); Courtier, Thépaut and Hollingsworth (1994).
+
+    `std` comes from the inverse Gauss-Newton Hessian, and `log_likelihood` is the joint density, by
+    Laplace's approximation if `observe` is nonlinear. They and `innovation_std` are exact if there
+    are at most 512 observations, or columns in B^(1/2). Beyond that they are estimates of the same
+    quantities, a standard deviation's being good to about (2 `samples`)^(-1/2), and `info.exact` is
+    false. The mean never depends on them.
+    """
+
+    _differentiates = ("observe",)
+
+    def _about(self, model: FlatSystem, mean: Float[Array, " n"]) -> Marginals:
+        return Marginals(mean, model.covariance("background", self.background).diag())
+
+    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Marginals:
+        return self._about(model, prior.moments()[0])
+
+    def _resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Marginals:
+        return self._about(model, estimate.mean)
+
+    def _forecast(
+        self, model: FlatSystem, estimate: Marginals, cycle: Cycle, key: Key
+    ) -> Marginals:
+        return self._about(model, model.propagate(estimate.mean, cycle))
+
+    def _update(
+        self, model: FlatSystem, estimate: Marginals, cycle: Cycle, plan: None, key: Key
+    ) -> tuple[Marginals, VariationalInfo]:
+        x, B, solver = estimate.mean, self._background(model), self._solver(model)
+        measurement = Measurement.of(model, cycle, at=x)
+        innovation, H = measurement.linearize(x)
+        samples, width = self._samples(min(B.rank, len(innovation))), B.size + len(innovation)
+
+        def residual(v: Float[Array, " c"]) -> Float[Array, " m"]:
+            return whitened_residual(measurement, x + B.sqrt_mv(v))
+
+        minimum = gauss_newton(residual, jnp.zeros(B.rank, x.dtype), solver, self.outer_loops)
+        v = minimum.control
+        r, J = jax.linearize(residual, v)
+        variance, inverse = _analysis_variance(B, J, v, r, samples, solver)
+        misfit = v @ v + r @ r
+        joint = misfit + inverse.log_determinant + measurement.noise.logdet()
+        minimum = minimum._replace(effort=minimum.effort.worst(inverse.effort))
+        expected = variances(lambda v: H(B.sqrt_mv(v)), v, samples, width)
+        info = self._info(
+            measurement, innovation, expected, Outcome(minimum, misfit, joint), samples
+        )
+        return Marginals(x + B.sqrt_mv(v), variance), info
+
+
+def whitened_residual(measurement: Measurement, x: Float[Array, " n"]) -> Float[Array, " m"]:
+    """R^(-1/2) (y - h(x))."""
+    return measurement.noise.whiten(measurement.innovation(measurement.predict(x)))
+
+
+def _analysis_variance(
+    B: AbstractCovariance,
+    J: Map,
+    v: Float[Array, " c"],
+    r: Float[Array, " m"],
+    samples: int | None,
+    solver: Solver,
+) -> tuple[Float[Array, " n"], Inverse]:
+    width = B.size + len(r)
+
+    def spread(rows: Float[Array, "k d"], first: Map = lambda row: row) -> Float[Array, " n"]:
+        return sweep(lambda row: (None, B.sqrt_mv(first(row))), rows, width)[1]
+
+    if samples is None and len(r) < len(v):
+        Jt = transposed(J, v)
+        inverse = exact_inverse(lambda w: J(Jt(w)), r, width)
+        return B.diag() - spread(inverse.rows, Jt), inverse
+    inverse = posterior(J, v, samples, solver, width)
+    left = spread(inverse.rows)
+    if samples is None:
+        return left, inverse
+    # What is left and what was removed add up to B's diagonal. Leaning on that where little was
+    # removed makes the variance exact wherever no observation reaches.
+    share = safe_divide(left, left + spread(unit_rows(len(v), samples, v.dtype) - inverse.rows))
+    return share**2 * B.diag() + (1 - share) * left, inverse

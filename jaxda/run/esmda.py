@@ -1,0 +1,182 @@
+"""The ensemble smoother with multiple data assimilation, for fitting a simulator's parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from jaxda.core.blackbox import BlackBox
+from jaxda.core.checks import as_finite, as_key, as_real, as_size, require, require_type
+from jaxda.core.covariance.base import AbstractCovariance
+from jaxda.core.covariance.shorthand import (
+    CovarianceLike,
+    check_covariance,
+    fit_covariance,
+    is_singular,
+    simplified,
+)
+from jaxda.core.cycle import Cycle
+from jaxda.core.errors import DivergenceError
+from jaxda.core.geometry import AbstractGeometry
+from jaxda.core.host import is_traced
+from jaxda.core.layout import Layout
+from jaxda.core.observations import Observations
+from jaxda.core.operators import as_pytree_function, call_user
+from jaxda.core.priors import Ensemble, Gaussian, Prior
+from jaxda.core.system import System
+from jaxda.filters.ensemble.enkf import EnKF
+from jaxda.localization.taper import GaspariCohn
+from jaxda.run.assimilate import assimilate
+
+
+class Calibration(eqx.Module):
+    """The parameters' posterior, in the prior's structure.
+
+    Attributes:
+        members: Its samples, on the first axis.
+        mean: Their mean.
+        std: Their standard deviations.
+        innovation: For each pass, the data minus the mean of the simulations that it started from.
+        ok: Whether every pass stayed finite.
+    """
+
+    members: PyTree
+    mean: PyTree
+    std: PyTree
+    innovation: Float[Array, "passes *data"]
+    ok: Bool[Array, ""]
+
+
+def esmda(
+    simulator: Callable,
+    prior: Prior,
+    values: Any,
+    *,
+    obs_error: CovarianceLike,
+    key: PRNGKeyArray,
+    members: int | None = None,
+    passes: Any = 4,
+    localization: GaspariCohn | None = None,
+    geometry: AbstractGeometry | None = None,
+    locations: Any = None,
+    throw: bool = True,
+    progress: bool | None = None,
+) -> Calibration:
+    """Fit a simulator's parameters to data by ES-MDA (Emerick and Reynolds 2013).
+
+    Each pass runs the simulator once for each member, and makes a stochastic ensemble Kalman update
+    with all the data, their error's covariance multiplied by α and their perturbations drawn
+    afresh. For a linear simulator the members sample the exact posterior; otherwise more passes
+    bring them closer to it. No derivative is needed.
+
+    Args:
+        simulator: A function or module `f(parameters)` that returns an array shaped like `values`,
+            or `da.BlackBox(f)` for NumPy code or a wrapped program.
+        prior: The parameters', as a `da.Gaussian` or a `da.Ensemble` of any pytree.
+        values: The data, of any shape. NaN means missing.
+        obs_error: The covariance of the flattened data's errors. For variances shaped like the
+            data, use `da.Diagonal`.
+        key: A random key.
+        members: How many to draw from a `Gaussian` prior.
+        passes: How many passes, each with that number as its α; or the α of each, whose
+            reciprocals must sum to 1.
+        localization: A `da.GaspariCohn` taper, for parameters that form a field.
+        geometry: With `localization`, where the parameters are.
+        locations: With `localization`, where the flattened data are, with shape `(m, d)`.
+        throw: Raise `da.DivergenceError` if a pass goes non-finite. With False it only clears `ok`.
+        progress: Whether to show a bar.
+    """
+    require_type("prior", prior, (Gaussian, Ensemble), "a `da.Gaussian` or a `da.Ensemble`")
+    if members is None and isinstance(prior, Gaussian):
+        raise ValueError("`esmda` needs `members=` to draw from a `Gaussian`.")
+    if len({item is None for item in (localization, geometry, locations)}) > 1:
+        raise ValueError("Give `localization`, `geometry` and `locations` together, or none.")
+    values, alphas = as_real("values", values), _as_alphas(passes)
+    require("values", values, lambda a: ~np.isinf(a), "not be infinite. Mark gaps with NaN")
+    system = System(
+        _unchanged,
+        _Simulator(as_pytree_function("simulator", simulator), values.shape),
+        obs_error=_Inflated(_as_error(obs_error, values.shape, prior.dtype)),
+        geometry=geometry,
+    )
+    rows = values.reshape(1, -1).repeat(len(alphas), axis=0)
+    obs = Observations(1 + np.arange(len(alphas)), rows, locations=locations, inputs=alphas)
+    try:
+        result = assimilate(
+            EnKF(members=members, localization=localization), system, prior, obs,
+            key=as_key(key), save="innovation", throw=throw, progress=progress,
+        )  # fmt: skip
+    except DivergenceError as error:
+        raise DivergenceError(
+            f"Pass {error.cycle} of `esmda`, counted from 0, went non-finite. Most likely "
+            "`simulator` returned NaN or infinity for a member: narrow the prior, or fit the "
+            "logarithm of a parameter that must be positive.",
+            error.cycle,
+        ) from None
+    state, innovation = result.state, result.innovation.reshape(len(alphas), *values.shape)
+    return Calibration(state.members, state.mean, state.std, innovation, result.ok)
+
+
+def _as_alphas(passes: Any) -> Float[Array, " passes"]:
+    if np.ndim(passes) == 0:
+        return as_finite("passes", [as_size("passes", passes)] * passes)
+    alphas = as_finite("passes", passes)
+    if alphas.ndim != 1:
+        raise ValueError(
+            f"`passes` must be a count or a vector of α, but has shape {alphas.shape}."
+        )
+    require("passes", alphas, lambda a: a > 0, "hold positive factors α")
+    total = (1 / alphas).sum()
+    if not is_traced(total) and abs(total - 1) > 1e-3:
+        raise ValueError(
+            f"The reciprocals of `passes` must sum to 1, for the data to count once, but sum to "
+            f"{total:.4g}. Multiply each α by that."
+        )
+    return alphas * total
+
+
+def _as_error(obs_error: CovarianceLike, shape: tuple[int, ...], dtype: Any) -> AbstractCovariance:
+    cov = simplified(check_covariance("obs_error", obs_error))
+    if is_singular(cov):
+        raise ValueError(
+            "`obs_error` is zero or singular. Give the data a small positive variance."
+        )
+    layout = Layout.of(jax.ShapeDtypeStruct(shape, dtype))
+    return fit_covariance("obs_error", cov, layout, dtype, "`values`")
+
+
+def _unchanged(parameters: PyTree, cycle: Cycle) -> PyTree:
+    return parameters
+
+
+class _Simulator(eqx.Module):
+    """A simulator as an observation operator."""
+
+    function: Callable
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, parameters: PyTree, cycle: Cycle) -> Float[Array, " m"]:
+        function = self.function
+        if isinstance(function, BlackBox):
+            like = jax.ShapeDtypeStruct(self.shape, cycle.values.dtype)
+            function = function._callback("simulator", like)
+        predicted = jnp.asarray(call_user("simulator", function, parameters=parameters))
+        if predicted.shape != self.shape and not predicted.size == cycle.values.size == 1:
+            raise ValueError(
+                f"`simulator` returned shape {predicted.shape}, but `values` has shape "
+                f"{self.shape}. It must predict each value, those that are missing too."
+            )
+        return predicted.ravel()
+
+
+class _Inflated(eqx.Module):
+    """The data's error in one pass, whose α is the cycle's input."""
+
+    cov: AbstractCovariance
+
+    def __call__(self, cycle: Cycle) -> AbstractCovariance:
+        return self.cov.scaled(cycle.inputs)
