@@ -29,7 +29,7 @@ def first_rows(rows: Float[Array, "k n"], count: Int[Array, ""] | int) -> Float[
 
 
 def principal_rows(A: Float[Array, "r n"]) -> Float[Array, "min(r,n) n"]:
-    """Orthogonal rows S, longest first, with Sᵀ S = Aᵀ A: each axis times its standard deviation."""
+    """Orthogonal rows S, longest first, with Sᵀ S = Aᵀ A: the axes, scaled by their deviations."""
     if A.shape[0] < A.shape[1]:
         return _axes(A @ A.T)[1] @ A
     axes = _axes(A.T @ A)[1]

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
@@ -29,11 +28,11 @@ from jaxda.filters.unscented.base import (
     Runs,
     SigmaPoints,
 )
-from jaxda.filters.unscented.transform import Transform, pad_rows
-from jaxda.linalg.control import batch_max
+from jaxda.filters.unscented.transform import Transform
+from jaxda.linalg.prefix_map import map_prefix
 from jaxda.linalg.principal_axes import first_rows, principal_rows, project, significant
 
-CHUNK = 4  # directions run together: enough to vectorize, and few enough to waste little
+CHUNK = 4  # smaller chunks waste fewer runs, but compile more copies of the model
 
 
 class AdaptiveInfo(UnscentedInfo):
@@ -68,8 +67,8 @@ class AdaptiveUKF(AbstractUnscentedFilter):
         min_rank: The fewest directions of the state. On a chaotic model the filter can lose the
             truth unless it exceeds the number of unstable ones.
         max_rank: The most, and the number kept of the prior. By default, the size of the state.
-        chunk: The model is run along this many directions at a time, so their number is rounded up
-            to a multiple of it. By default 4, or 1 for a `da.BlackBox`.
+        chunk: The number of directions that the model is run along is rounded up to a multiple of
+            this. By default 4, or 1 for a `da.BlackBox`.
         alpha: As in `UKF`, but L counts the directions that are kept.
         beta: As in `UKF`.
         kappa: As in `UKF`.
@@ -152,13 +151,10 @@ class AdaptiveUKF(AbstractUnscentedFilter):
         used = jnp.concatenate([jnp.arange(len(rows)) < count for rows, count in along])
         order = jnp.argsort(~used, stable=True)
         steps = transform.steps(block_diag(*(part.rows for part in along))[order])
-        size = 2 * min(
-            self.chunk or (1 if black_boxes(model.system.dynamics) else CHUNK), len(used)
-        )
-        center, points = f(steps[0]), 2 * used.sum(dtype=jnp.int32)
-        deviations = _map_first(lambda step: f(step) - center, steps[1:], points, size)
-        cost = 1 + size * -(-points // size)
-        return Runs(steps, center, jnp.pad(deviations, ((1, 0), (0, 0))), cost)
+        chunk = min(self.chunk or (1 if black_boxes(model.system.dynamics) else CHUNK), len(used))
+        points = 1 + 2 * used.sum(dtype=jnp.int32)
+        images, cost = map_prefix(f, steps, points, head=1 + 2 * chunk, chunk=2 * chunk)
+        return Runs(steps, images[0], first_rows(images - images[:1], points), cost)
 
     def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> SigmaPoints:
         (mean, cov), capacity = prior.moments(), self._capacity(model)
@@ -178,22 +174,3 @@ class AdaptiveUKF(AbstractUnscentedFilter):
             obs_rank=jnp.int32(seen.count if seen.rows.size else sensors),
             model_runs=estimate.model_runs,
         )
-
-
-def _map_first(
-    f: Callable[[Array], Array], rows: Float[Array, "k d"], count: Int[Array, ""], size: int
-) -> Float[Array, "k n"]:
-    """`f` of the first `count` rows, taken `size` at a time, and zeros for the rest.
-
-    A scan of branches has a reverse mode, which a loop of variable length lacks. Under `vmap` the
-    whole batch stops with its largest count.
-    """
-    starts, most, mapped = jnp.arange(0, len(rows), size), batch_max(count), jax.vmap(f)
-    chunks = pad_rows(rows, len(starts) * size).reshape(len(starts), size, -1)
-    blank = jnp.zeros_like(jax.eval_shape(mapped, chunks[0]))
-
-    def run(start: Int[Array, ""], chunk: Float[Array, "size d"]) -> Float[Array, "size n"]:
-        return jax.lax.cond(start < most, mapped, lambda _: blank, chunk)
-
-    images = jax.lax.map(lambda pair: run(*pair), (starts, chunks))
-    return first_rows(images.reshape(-1, images.shape[-1])[: len(rows)], count)

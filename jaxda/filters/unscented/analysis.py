@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 
 from jaxda.core.measurement import Measurement
 from jaxda.filters.info import Info
-from jaxda.filters.kalman.dense import Gain
-from jaxda.filters.unscented.transform import Transform, pad_rows
+from jaxda.filters.kalman.dense import Gain, kalman_update
+from jaxda.filters.state import Moments
+from jaxda.filters.unscented.transform import Transform, covariance, pad_rows
 
 
 class UnscentedInfo(Info):
@@ -55,7 +56,7 @@ class Regression(NamedTuple):
         predicted = jax.vmap(measurement.predict)(points, noise)
         deviations = jax.vmap(measurement.difference, (0, None))(predicted, predicted[0])
         mean, Y = transform.moments(predicted[0], deviations)
-        S = Y.T @ Y + measurement.noise.dense()
+        S = covariance(Y, Y) + measurement.noise.dense()
         return cls(measurement, measurement.innovation(mean), Y, jnp.diagonal(S), Gain.of(Y, S))
 
     def increment(self, A: Float[Array, "K n"]) -> Float[Array, " n"]:
@@ -64,12 +65,27 @@ class Regression(NamedTuple):
 
     def shrink(self, A: Float[Array, "K n"]) -> Float[Array, "N+r n"]:
         """Rows whose product is the analysis's covariance, in Joseph's form."""
-        K = A.T @ self.gain.matrix[: len(A)]
+        K = covariance(A, self.gain.matrix[: len(A)])
         unexplained = pad_rows(A, len(self.Y)) - self.Y @ K.T
         return jnp.concatenate([unexplained, (K @ self.measurement.noise.sqrt()).T])
 
     def info(self, kind: type[AnyInfo] = UnscentedInfo, **more: Any) -> AnyInfo:
         """The diagnostics, as a `kind` with `more` fields."""
-        d, count = self.innovation, self.measurement.observed.sum(dtype=self.innovation.dtype)
-        nis = jnp.sum((self.gain.whitener @ d) ** 2) / jnp.maximum(count, 1)
+        d = self.innovation
+        nis = _per_observation(self.measurement, jnp.sum((self.gain.whitener @ d) ** 2))
         return kind.of(self.measurement, d, self.variance, self.gain.joint(d), nis=nis, **more)
+
+
+def linear_analysis(estimate: Moments, measurement: Measurement) -> tuple[Moments, UnscentedInfo]:
+    """Kalman's update, which sigma points would only reproduce where `observe` is linear."""
+    d, H = measurement.linearize(estimate.mean)
+    # The log-likelihood's slope along d is -dᵀ S⁻¹ d.
+    (analysis, info), (_, slope) = jax.jvp(
+        lambda d: kalman_update(estimate, measurement, d, H), (d,), (d,)
+    )
+    nis = _per_observation(measurement, -slope.log_likelihood)
+    return analysis, UnscentedInfo(info.innovation, info.innovation_std, info.log_likelihood, nis)
+
+
+def _per_observation(measurement: Measurement, total: Float[Array, ""]) -> Float[Array, ""]:
+    return total / jnp.maximum(measurement.observed.sum(dtype=total.dtype), 1)

@@ -18,7 +18,7 @@ from jaxda.core.measurement import Measurement
 from jaxda.filters.base import AbstractFlatFilter, Key
 from jaxda.filters.state import Factored
 from jaxda.filters.unscented.analysis import Regression
-from jaxda.filters.unscented.transform import Transform, pad_rows, paired
+from jaxda.filters.unscented.transform import Transform, covariance, pad_rows, paired
 from jaxda.linalg.guards import safe_sqrt
 
 ROUNDING = 1 - 1e-6  # lets `beta=2` pass with `alpha=sqrt(2)`
@@ -99,7 +99,7 @@ class AbstractUnscentedFilter(AbstractFlatFilter):
 
     @abc.abstractmethod
     def _reduce(self, model: FlatSystem, A: Rows, shrink: Callable[[Rows], Rows]) -> Directions:
-        """The state's directions, from a forecast's anomalies and the analysis that acts on them."""
+        """The state's directions, from anomalies A and the analysis that acts on them."""
 
     def _run(
         self, model: FlatSystem, f: Callable, transform: Transform, along: list[Directions]
@@ -210,9 +210,9 @@ class AbstractUnscentedFilter(AbstractFlatFilter):
         transform, runs = self._propagate(model, estimate.mean, state, cycle)
         mean, A = transform.moments(runs.center, runs.deviations)
         before = runs.steps[:, : model.size] / (2**0.5 * transform.spread)
-        return mean, A.T @ A + self._additive_cov(model, cycle), before.T @ A
+        return mean, covariance(A, A) + self._additive_cov(model, cycle), covariance(before, A)
 
     def _additive_cov(self, model: FlatSystem, cycle: Cycle) -> Float[Array, "n n"]:
         """The additive model error that is kept, written out."""
         rows = self._additive(model, cycle).rows
-        return rows.T @ rows
+        return covariance(rows, rows)

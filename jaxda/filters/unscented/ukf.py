@@ -3,22 +3,24 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
+from jaxda.core.interpolate import Interpolate
 from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations
-from jaxda.core.operators import NonAdditive
+from jaxda.core.operators import NonAdditive, Select
 from jaxda.core.priors import Prior
 from jaxda.core.system import System
 from jaxda.filters.base import Key
 from jaxda.filters.state import Moments
-from jaxda.filters.unscented.analysis import Regression, UnscentedInfo
+from jaxda.filters.unscented.analysis import Regression, UnscentedInfo, linear_analysis
 from jaxda.filters.unscented.base import AbstractUnscentedFilter, Directions, Rows, SigmaPoints
-from jaxda.filters.unscented.transform import directions_of, paired
+from jaxda.filters.unscented.transform import covariance, directions_of, paired
 
 
 class UKF(AbstractUnscentedFilter):
@@ -36,6 +38,8 @@ class UKF(AbstractUnscentedFilter):
         kappa: Greater than -L.
     """
 
+    _is_kalman_when_linear = True
+
     def _plan(self, model: FlatSystem, system: System, obs: Observations) -> None:
         self._check_kappa(model, model.size, obs.sensors)
 
@@ -48,7 +52,7 @@ class UKF(AbstractUnscentedFilter):
 
     def _reduce(self, model: FlatSystem, A: Rows, shrink: Callable[[Rows], Rows]) -> Directions:
         rows = shrink(A)
-        return Directions(directions_of(rows.T @ rows), model.size)
+        return Directions(directions_of(covariance(rows, rows)), model.size)
 
     def _state(self, model: FlatSystem, estimate: Moments | SigmaPoints) -> Directions:
         if isinstance(estimate, Moments):
@@ -77,9 +81,14 @@ class UKF(AbstractUnscentedFilter):
         if isinstance(estimate, SigmaPoints):
             analysis, regression = self._analyze(model, estimate, cycle)
             return analysis, regression.info()
+        measurement, observe = Measurement.of(model, cycle, at=None), model.system.observe
+        is_linear = eqx.is_array(observe) or isinstance(observe, Select | Interpolate)
+        if is_linear and model.system.residual is None:
+            return linear_analysis(estimate, measurement)
         directions, transform = directions_of(estimate.cov), self._transform(model.size)
         points = estimate.mean[None] + transform.steps(directions)
-        regression = Regression.of(Measurement.of(model, cycle, at=None), transform, points)
+        regression = Regression.of(measurement, transform, points)
         A = paired(directions)
         rows = regression.shrink(A)
-        return Moments(estimate.mean + regression.increment(A), rows.T @ rows), regression.info()
+        mean = estimate.mean + regression.increment(A)
+        return Moments(mean, covariance(rows, rows)), regression.info()
