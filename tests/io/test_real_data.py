@@ -77,6 +77,7 @@ def filter_stations(source, target):
     return obs, seasonal, withheld
 
 
+@pytest.mark.slow
 def test_stations_from_csv_to_netcdf_beat_the_seasonal_mean(shared_data, tmp_path):
     source = shared_data / "noaa_tmax_stations_1992_1993.csv"
     obs, seasonal, withheld = filter_stations(source, tmp_path / "tmax.nc")

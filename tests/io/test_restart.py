@@ -59,7 +59,7 @@ system = da.System(model, da.Select([1, 3]), model_error=0.01, obs_error=0.5)
 prior = da.Gaussian({"u": np.arange(3.0), "rate": 1.0}, 1.0)
 dates = np.datetime64("2017-03-01T00") + 7 * np.arange(20)
 obs = da.Observations(dates, np.random.default_rng(0).normal(size=(20, 2)))
-filter = da.EnKF(members=5, inflation=1.05)
+filter = da.EnKF(members=5, inflation=da.AdaptiveInflation())
 """
 CONTINUE = """
 later = da.Observations(dates[10:], obs.values[10:])
