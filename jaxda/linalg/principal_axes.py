@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxda.linalg.gram import gram
 from jaxda.linalg.guards import full_precision, safe_divide, safe_sqrt
 from jaxda.linalg.symmetric import noise_floor, symmetrize
 
@@ -19,7 +20,8 @@ SLACK = 1e-6  # settles exact ties, such as 80% of 40 equal variances, whatever 
 def significant(variances: Float[Array, " k"], share: Float[Array, ""]) -> Int[Array, ""]:
     """How many of the descending `variances` hold this `share` of their sum. 1 means them all."""
     totals = jnp.cumsum(jax.lax.stop_gradient(variances))
-    count = 1 + jnp.sum(totals < (share - SLACK) * totals[-1], dtype=jnp.int32)
+    enough = totals[:-1] >= (share - SLACK) * totals[-1]  # a NaN keeps them all, and so shows
+    count = len(variances) - enough.sum(dtype=jnp.int32)
     return jnp.where(share >= 1, len(variances), count)
 
 
@@ -32,11 +34,10 @@ def principal_rows(A: Float[Array, "r n"]) -> Float[Array, "min(r,n) n"]:
     """Orthogonal rows S, longest first, with Sᵀ S = Aᵀ A: the axes, scaled by their deviations."""
     if A.shape[0] < A.shape[1]:
         return _axes(A @ A.T)[1] @ A
-    axes = _axes(A.T @ A)[1]
-    along = A @ axes.T
+    axes = _axes(gram(A))[1]
     # This covariance is diagonal, but its derivative is not where tied axes were held still. The
     # root's off-diagonal terms carry that part.
-    cov = along.T @ along
+    cov = gram(A @ axes.T)
     std = safe_sqrt(jnp.diagonal(cov))
     return safe_divide(cov + jnp.diag(jnp.diagonal(cov)), std[:, None] + std[None, :]) @ axes
 
@@ -48,10 +49,10 @@ def project(
     if A.shape[0] < A.shape[1]:
         transposed, rank = project(A.T, choose_rank)
         return transposed.T, rank
-    variances, axes = _axes(A.T @ A)
+    variances, axes = _axes(gram(A))
     rank = choose_rank(variances)
     kept = first_rows(axes, rank)
-    return A @ (kept.T @ kept), rank
+    return A @ gram(kept), rank
 
 
 @jax.custom_jvp

@@ -1,7 +1,6 @@
 """`da.NonAdditive` in the filters that linearize or sample it, against values worked by hand."""
 
 import jax
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 

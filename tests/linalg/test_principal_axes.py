@@ -14,6 +14,7 @@ def test_rank_rule(dtype):
     falling = np.r_[6, 3, 1, np.zeros(37)].astype(dtype)
     shares = np.array([0.5, 0.6, 0.61, 0.999, 1], dtype)
     assert [count(falling, share) for share in shares] == [1, 1, 2, 3, 40]
+    assert count(np.r_[falling[:-1], np.nan].astype(dtype), shares[0]) == 40
 
 
 @pytest.mark.parametrize("shape", [(9, 6), (6, 9)], ids=["tall", "wide"])

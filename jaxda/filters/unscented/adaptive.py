@@ -117,6 +117,7 @@ class AdaptiveUKF(AbstractUnscentedFilter):
             )
 
     def _capacity(self, model: FlatSystem) -> int:
+        """The most directions that the state can have."""
         if self.min_rank > model.size:
             raise ValueError(
                 f"`min_rank` is {self.min_rank}, but must not exceed the size of the state, "

@@ -10,7 +10,8 @@ from jaxda.core.measurement import Measurement
 from jaxda.filters.info import Info
 from jaxda.filters.kalman.dense import Gain, kalman_update
 from jaxda.filters.state import Moments
-from jaxda.filters.unscented.transform import Transform, covariance, pad_rows
+from jaxda.filters.unscented.transform import Transform, directions_of, pad_rows, paired
+from jaxda.linalg.gram import gram
 
 
 class UnscentedInfo(Info):
@@ -56,7 +57,7 @@ class Regression(NamedTuple):
         predicted = jax.vmap(measurement.predict)(points, noise)
         deviations = jax.vmap(measurement.difference, (0, None))(predicted, predicted[0])
         mean, Y = transform.moments(predicted[0], deviations)
-        S = covariance(Y, Y) + measurement.noise.dense()
+        S = gram(Y) + measurement.noise.dense()
         return cls(measurement, measurement.innovation(mean), Y, jnp.diagonal(S), Gain.of(Y, S))
 
     def increment(self, A: Float[Array, "K n"]) -> Float[Array, " n"]:
@@ -65,7 +66,7 @@ class Regression(NamedTuple):
 
     def shrink(self, A: Float[Array, "K n"]) -> Float[Array, "N+r n"]:
         """Rows whose product is the analysis's covariance, in Joseph's form."""
-        K = covariance(A, self.gain.matrix[: len(A)])
+        K = gram(A, self.gain.matrix[: len(A)])
         unexplained = pad_rows(A, len(self.Y)) - self.Y @ K.T
         return jnp.concatenate([unexplained, (K @ self.measurement.noise.sqrt()).T])
 
@@ -74,6 +75,17 @@ class Regression(NamedTuple):
         d = self.innovation
         nis = _per_observation(self.measurement, jnp.sum((self.gain.whitener @ d) ** 2))
         return kind.of(self.measurement, d, self.variance, self.gain.joint(d), nis=nis, **more)
+
+
+def redrawn_analysis(
+    estimate: Moments, measurement: Measurement, transform: Transform
+) -> tuple[Moments, UnscentedInfo]:
+    """The update from points drawn anew, so that they hold the additive model error too."""
+    directions = directions_of(estimate.cov)
+    points, A = estimate.mean[None] + transform.steps(directions), paired(directions)
+    regression = Regression.of(measurement, transform, points)
+    mean = estimate.mean + regression.increment(A)
+    return Moments(mean, gram(regression.shrink(A))), regression.info()
 
 
 def linear_analysis(estimate: Moments, measurement: Measurement) -> tuple[Moments, UnscentedInfo]:

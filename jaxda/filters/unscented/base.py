@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
@@ -18,7 +19,8 @@ from jaxda.core.measurement import Measurement
 from jaxda.filters.base import AbstractFlatFilter, Key
 from jaxda.filters.state import Factored
 from jaxda.filters.unscented.analysis import Regression
-from jaxda.filters.unscented.transform import Transform, covariance, pad_rows, paired
+from jaxda.filters.unscented.transform import Transform, pad_rows, paired
+from jaxda.linalg.gram import gram
 from jaxda.linalg.guards import safe_sqrt
 
 ROUNDING = 1 - 1e-6  # lets `beta=2` pass with `alpha=sqrt(2)`
@@ -38,12 +40,14 @@ class SigmaPoints(Factored):
         spread: The distance at which a forecast's points were drawn; 0 for any other estimate.
         rank: How many directions of the state they were drawn along.
         model_runs: What the forecast cost.
+        capacity: The most that `rank` can be.
     """
 
     center: Float[Array, " n"]
     spread: Float[Array, ""]
     rank: Int[Array, ""]
     model_runs: Int[Array, ""]
+    capacity: int = eqx.field(static=True)
 
     @property
     def is_forecast(self) -> Bool[Array, ""]:
@@ -88,10 +92,6 @@ class AbstractUnscentedFilter(AbstractFlatFilter):
                 f"`beta` is {beta}, but must be at least `alpha`², {float(alpha) ** 2:.6g}, or a "
                 "variance can come out negative. Raise `beta` or lower `alpha`."
             )
-
-    @abc.abstractmethod
-    def _capacity(self, model: FlatSystem) -> int:
-        """The most directions that the state can have."""
 
     @abc.abstractmethod
     def _directions(self, cov: AbstractCovariance, name: str, sensors: int) -> Directions:
@@ -150,18 +150,18 @@ class AbstractUnscentedFilter(AbstractFlatFilter):
         noises = (model.inner_noise("dynamics"), model.model_error(cycle))
         pairs = len(state.rows) + sum(min(n.rank, n.size) for n in noises if n is not None)
         factor = pad_rows(paired(state.rows), 1 + 2 * pairs).T
-        zero = jnp.zeros((), model.dtype)
-        return SigmaPoints(mean, factor, mean, zero, jnp.int32(state.count), jnp.int32(0))
+        zero, counts = jnp.zeros((), model.dtype), (jnp.int32(state.count), jnp.int32(0))
+        return SigmaPoints(mean, factor, mean, zero, *counts, len(state.rows))
 
     def _state(self, model: FlatSystem, estimate: SigmaPoints) -> Directions:
         """The directions along which to draw the next points."""
-        A, capacity = estimate.factor.T, self._capacity(model)
+        A = estimate.factor.T
 
         def reduced() -> Directions:
             rows, count = self._reduce(model, A, lambda rows: rows)
             return Directions(rows, jnp.int32(count))
 
-        drawn = Directions(2**0.5 * A[1 : 2 * capacity : 2], jnp.minimum(estimate.rank, capacity))
+        drawn = Directions(2**0.5 * A[1 : 2 * estimate.capacity : 2], estimate.rank)
         return jax.lax.cond(estimate.is_forecast, reduced, lambda: drawn)
 
     def _propagate(
@@ -183,7 +183,7 @@ class AbstractUnscentedFilter(AbstractFlatFilter):
         mean, A = transform.moments(runs.center, runs.deviations)
         A = jnp.concatenate([A, paired(self._additive(model, cycle).rows)[1:]])
         counts = jnp.int32(state.count), jnp.int32(runs.count)
-        return SigmaPoints(mean, A.T, runs.center, transform.spread, *counts)
+        return SigmaPoints(mean, A.T, runs.center, transform.spread, *counts, estimate.capacity)
 
     def _analyze(
         self, model: FlatSystem, estimate: SigmaPoints, cycle: Cycle
@@ -210,9 +210,9 @@ class AbstractUnscentedFilter(AbstractFlatFilter):
         transform, runs = self._propagate(model, estimate.mean, state, cycle)
         mean, A = transform.moments(runs.center, runs.deviations)
         before = runs.steps[:, : model.size] / (2**0.5 * transform.spread)
-        return mean, covariance(A, A) + self._additive_cov(model, cycle), covariance(before, A)
+        return mean, gram(A) + self._additive_cov(model, cycle), gram(before, A)
 
     def _additive_cov(self, model: FlatSystem, cycle: Cycle) -> Float[Array, "n n"]:
         """The additive model error that is kept, written out."""
         rows = self._additive(model, cycle).rows
-        return covariance(rows, rows)
+        return gram(rows)

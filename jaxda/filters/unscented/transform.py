@@ -8,7 +8,6 @@ equals the usual weighted sums, and a pair that is not in use is two rows of zer
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -49,11 +48,6 @@ def paired(directions: Float[Array, "k n"]) -> Float[Array, "1+2*k n"]:
 def directions_of(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Rows S with Sᵀ S = `cov`: the columns of its Cholesky factor, unless it is singular."""
     return cholesky_or(lambda cov: Dense(cov).sqrt(), cov).T
-
-
-def covariance(A: Float[Array, "N n"], B: Float[Array, "N m"]) -> Float[Array, "n m"]:
-    """Aᵀ B. The transpose is written out, as XLA's fast CPU kernels take none on the left."""
-    return jax.lax.optimization_barrier(A.T) @ B
 
 
 def pad_rows(rows: Float[Array, "k n"], count: int) -> Float[Array, "count n"]:

@@ -18,9 +18,10 @@ from jaxda.core.priors import Prior
 from jaxda.core.system import System
 from jaxda.filters.base import Key
 from jaxda.filters.state import Moments
-from jaxda.filters.unscented.analysis import Regression, UnscentedInfo, linear_analysis
+from jaxda.filters.unscented.analysis import UnscentedInfo, linear_analysis, redrawn_analysis
 from jaxda.filters.unscented.base import AbstractUnscentedFilter, Directions, Rows, SigmaPoints
-from jaxda.filters.unscented.transform import covariance, directions_of, paired
+from jaxda.filters.unscented.transform import directions_of
+from jaxda.linalg.gram import gram
 
 
 class UKF(AbstractUnscentedFilter):
@@ -43,16 +44,13 @@ class UKF(AbstractUnscentedFilter):
     def _plan(self, model: FlatSystem, system: System, obs: Observations) -> None:
         self._check_kappa(model, model.size, obs.sensors)
 
-    def _capacity(self, model: FlatSystem) -> int:
-        return model.size
-
     def _directions(self, cov: AbstractCovariance, name: str, sensors: int) -> Directions:
         rows = cov.sqrt().T if cov.rank <= cov.size else directions_of(cov.dense())
         return Directions(rows, len(rows))
 
     def _reduce(self, model: FlatSystem, A: Rows, shrink: Callable[[Rows], Rows]) -> Directions:
         rows = shrink(A)
-        return Directions(directions_of(covariance(rows, rows)), model.size)
+        return Directions(directions_of(gram(rows)), model.size)
 
     def _state(self, model: FlatSystem, estimate: Moments | SigmaPoints) -> Directions:
         if isinstance(estimate, Moments):
@@ -84,11 +82,17 @@ class UKF(AbstractUnscentedFilter):
         measurement, observe = Measurement.of(model, cycle, at=None), model.system.observe
         is_linear = eqx.is_array(observe) or isinstance(observe, Select | Interpolate)
         if is_linear and model.system.residual is None:
-            return linear_analysis(estimate, measurement)
-        directions, transform = directions_of(estimate.cov), self._transform(model.size)
-        points = estimate.mean[None] + transform.steps(directions)
-        regression = Regression.of(measurement, transform, points)
-        A = paired(directions)
-        rows = regression.shrink(A)
-        mean = estimate.mean + regression.increment(A)
-        return Moments(mean, covariance(rows, rows)), regression.info()
+            analysis, info = linear_analysis(estimate, measurement)
+        else:
+            analysis, info = redrawn_analysis(estimate, measurement, self._transform(model.size))
+        return _without_remnants(analysis, estimate, measurement), info
+
+
+def _without_remnants(analysis: Moments, forecast: Moments, measurement: Measurement) -> Moments:
+    """Zero the rounding error that is left of a variable's covariances once it is known exactly.
+
+    Its correlations would be noise of order one, and the next square root would spread that.
+    """
+    least = float(jnp.finfo(analysis.cov.dtype).eps) ** 1.5 * forecast.variance
+    known = (analysis.variance <= least) & jnp.any(measurement.noise.diag() == 0)
+    return Moments(analysis.mean, jnp.where(known[:, None] | known[None, :], 0, analysis.cov))

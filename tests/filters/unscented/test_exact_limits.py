@@ -174,3 +174,13 @@ def test_the_square_of_a_normal_and_an_angle_across_the_seam(full):
         return jnp.concatenate([value.ravel() for value in found])
 
     assert_allclose(run(), [1, 2, 4, 181, 2], 1e-12)
+
+
+def test_exact_observations_leave_the_other_variances_alone():
+    system = da.System(F, da.Select([0, 3]), model_error=Q, obs_error=[0.0, 0.2])
+    result = da.assimilate(da.UKF(), system, da.Gaussian(MEAN, 1.0), LONG)
+    matrices = F, np.diag(Q), np.eye(N)[[0, 3]], np.diag([0, 0.2])
+    with np.errstate(invalid="ignore"):  # the reference's zero variances may round below zero
+        expected = kalman_filter(MEAN, np.eye(N), *matrices, VALUES)
+    assert_allclose(result.forecast_std, expected.forecast_std, 1e-10)
+    assert_allclose(result.mean, expected.mean, 0, 1e-10)
