@@ -112,3 +112,18 @@ def test_projection_does_no_worse_than_conditioning_in_a_tiny_basis():
 def test_localization_rescues_twenty_ordinary_members():
     found = errors("EnKF-local", members=20, half_width=20.0)
     assert_median("EnKF-local, 20 members", found, 0.2, 0.5)
+
+
+def test_tuning_finds_that_a_smaller_basis_needs_a_larger_model_error():
+    world, tuned = twin(0), []
+    for rank, worst in [(4, 0.70), (8, 0.33), (20, 0.21)]:
+        filter = da.SubspaceEKF(basis=da.bases.pca(world.extras["snapshots"], rank))
+
+        def build(params, filter=filter):
+            return filter, world.system.replace(**params), world.prior
+
+        fit = da.tune(build, {"model_error": 0.01}, world.obs)
+        tuned.append(fit.params["model_error"])
+        found = errors("SubspaceEKF", rank=rank, **fit.params)
+        assert_median(f"{rank} vectors, {fit.params}, {fit.message}", found, 0, worst)
+    assert tuned == sorted(tuned, reverse=True)

@@ -21,8 +21,11 @@ def conditioned(
     A point offset + P a has the density of the least ‖Q^(-1/2) (offset + P a + B w - mean)‖² + ‖w‖²
     over w. One QR eliminates w, without the cancellation of Woodbury's identity.
     """
-    columns, rank = known.factor.shape[1], basis.shape[1]
-    whitened = error.whiten(jnp.concatenate([known.factor, basis], axis=1))
+    B = known.factor
+    if B.shape[1] > 2 * len(B):  # the QR is cubic in the columns, of which n will do
+        B = Dense(B @ B.T).sqrt()
+    columns, rank = B.shape[1], basis.shape[1]
+    whitened = error.whiten(jnp.concatenate([B, basis], axis=1))
     design = jnp.concatenate([whitened, jnp.eye(columns, columns + rank, dtype=basis.dtype)])
     if offset is None:
         return Factored(known.mean, basis @ least_squares(design, nuisance=columns).factor)
