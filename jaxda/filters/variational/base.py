@@ -75,7 +75,7 @@ class AbstractVariationalFilter(AbstractFlatFilter):
                 √`rtol` times the increment, as the second is on a linear system.
             iterations: The most conjugate-gradient steps in one solve. A run warns if they are
                 too few.
-            rtol: The relative residual at which a solve ends: by default 4e-11, or 2e-5 in
+            rtol: The relative residual at which a solve ends: by default 2e-12, or 6e-6 in
                 float32. Gradients are about as accurate.
             samples: How to find variances and the likelihood: "exact", or from this many random
                 perturbations. "auto" is exact if that needs no matrix over 512 × 512, and else 16.
@@ -104,7 +104,7 @@ class AbstractVariationalFilter(AbstractFlatFilter):
         return model.covariance("background", self.background)._factored()
 
     def _solver(self, model: FlatSystem) -> Solver:
-        rtol = jnp.finfo(model.dtype).eps ** (2 / 3) if self.rtol is None else self.rtol
+        rtol = jnp.finfo(model.dtype).eps ** 0.75 if self.rtol is None else self.rtol
         return Solver(self.iterations, jnp.asarray(rtol, model.dtype))
 
     def _samples(self, size: int) -> int | None:
