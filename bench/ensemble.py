@@ -61,9 +61,8 @@ def accurate_observations():
     variance = (0.3 / 1000) ** 2
     ours = da.assimilate(letkf(), system.replace(obs_error=variance), prior, obs).mean
     plain = numpy_filters.letkf(prior.members, obs.values, half_width=7.28, obs_variance=variance)
-    print(
-        f"  with errors 1,000 times under the spread: differs by {require_agreement(ours, plain, 1e-6):.0e}"
-    )
+    apart = require_agreement(ours, plain, 1e-8)
+    print(f"  with errors 1,000 times under the spread: differs from NumPy by {apart:.0e}")
 
 
 def sweep(count=64, cycles=500):

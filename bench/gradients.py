@@ -24,8 +24,10 @@ def long_gradient():
 
 def main():
     for name, build, n, members, cycles in [
-        ("EKF", da.EKF, 40, 60, 1000), ("ETKF", da.ETKF, 40, 24, 1000), ("LETKF", letkf, 1000, 20, 100)
-    ]:  # fmt: skip
+        ("EKF", da.EKF, 40, 60, 1000),
+        ("ETKF", da.ETKF, 40, 24, 1000),
+        ("LETKF", letkf, 1000, 20, 100),
+    ]:
         run, gradient = likelihood(build, n, members, cycles)
         forward, backward = race([partial(run, 1.08), partial(gradient, 1.08)])
         difference = (run(1.08 + 1e-6).log_likelihood - run(1.08 - 1e-6).log_likelihood) / 2e-6

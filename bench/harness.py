@@ -17,7 +17,7 @@ jax.config.update("jax_enable_x64", True)
 
 
 def clock():
-    """CPU time where one core does all the work, as other programs cannot blur it; else wall time."""
+    """CPU time on one core, which other programs blur less; otherwise wall time."""
     alone = jax.default_backend() == "cpu" and cores() == 1
     return time.process_time() if alone else time.perf_counter()
 

@@ -1,4 +1,4 @@
-"""How the LETKF's time and memory grow, on a ring and on the sphere; and the cost of starting up."""
+"""How the LETKF's time and memory grow, on a ring and on the sphere; and start-up costs."""
 
 import subprocess
 import sys
@@ -61,10 +61,11 @@ def main():
         for n in (100_000, 1_000_000):
             (seconds, compiling), peak = isolated(problem, n)
             costs.append(1e6 * seconds / CYCLES / n)
-            print(f"  n = {n:9,}: {costs[-1]:.2f} µs a state and cycle ({costs[-1] / costs[0]:.2f} x); "
-                  f"{compiling:.1f} s more at first; peak {peak:.2f} GB")  # fmt: skip
+            print(
+                f"  n = {n:9,}: {costs[-1]:.2f} µs a state and cycle, "
+                f"{costs[-1] / costs[0]:.2f} x; {compiling:.1f} s more at first; peak {peak:.2f} GB"
+            )
     for cycles in (100, 10_000):
-        print(
-            f"LETKF over {cycles:,} cycles: compiled in {isolated(compile_seconds, cycles)[0]:.1f} s"
-        )
+        seconds, _ = isolated(compile_seconds, cycles)
+        print(f"LETKF over {cycles:,} cycles: compiled in {seconds:.1f} s")
     print(f"import jaxda adds {import_seconds():.2f} s")

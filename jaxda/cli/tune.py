@@ -55,7 +55,7 @@ def tune(
             ]
         )
     rows = [*initial, "log-likelihood", "RMSE", "spread", "RMSE on a fresh truth"]
-    errors = [f"± {fit.stderr[row]:.2g}" if row in (fit.stderr or {}) else "" for row in rows]
+    errors = [f"± {fit.stderr[row]:.2g}" if fit.stderr and row in initial else "" for row in rows]
     print_table(
         f"{chosen.summary}\n{method.label} over {len(twin.obs)} cycles: {fit.message}",
         ["", "before", "after", ""],

@@ -50,7 +50,7 @@ def twin(
         raise ValueError(f"`--plot` is in the folder {plot.parent}, which does not exist.")
     if plot is not None and plot.suffix.lower() not in PICTURES:
         raise ValueError(f"`--plot` must end in {', '.join(PICTURES)}, but is {plot}.")
-    numbers, results = [[] for _ in methods], {}
+    numbers, results, world = [[] for _ in methods], {}, None
     with host_bar(None, case, as_size("--seeds", seeds) * len(methods)) as bar:
         for run in range(seed, seed + seeds):
             world = chosen.twin(run, cycles)
@@ -84,7 +84,7 @@ def twin(
         sources.get(method.source, []).append(method.label)
     for source, cited in sources.items():
         print(f"Published by {source}: {', '.join(cited)}")
-    if plot is not None:
+    if plot is not None and world is not None:
         draw(chosen, world, results).savefig(plot, dpi=120)
         print(f"Wrote {plot}")
 

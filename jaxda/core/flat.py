@@ -22,6 +22,7 @@ from jaxda.core.placement import Placement
 from jaxda.core.sharding import shard
 from jaxda.core.stencils import Stencil, stencil
 from jaxda.core.system import System
+from jaxda.linalg.products import product
 
 WIDE = 512  # a larger Jacobian is taken a few columns at a time, so that they stay in cache
 
@@ -71,7 +72,7 @@ class FlatSystem(eqx.Module):
         """Run the model over a cycle. `noise` goes to `NonAdditive` dynamics; it defaults to 0."""
         dynamics = self.system.dynamics
         if eqx.is_array(dynamics):
-            return self._matrix("dynamics", dynamics, self.size) @ x
+            return product(self._matrix("dynamics", dynamics, self.size), x)
         moved = self._call("dynamics", dynamics, x, noise, cycle)
         if Layout.of(moved) != self.layout:
             raise ValueError(
@@ -119,7 +120,7 @@ class FlatSystem(eqx.Module):
         """What the sensors would read. `noise` goes to a `NonAdditive` operator."""
         observe = self.system.observe
         if eqx.is_array(observe):
-            return self._matrix("observe", observe, len(observe)) @ x
+            return product(self._matrix("observe", observe, len(observe)), x)
         if isinstance(observe, Interpolate):
             return observe._read(x, self.placement, self.stencil(cycle))
         predicted = jnp.atleast_1d(jnp.asarray(self._call("observe", observe, x, noise, cycle)))

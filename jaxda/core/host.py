@@ -5,6 +5,7 @@ import hashlib
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 
 

@@ -32,10 +32,8 @@ class Interpolate(eqx.Module):
     def __init__(self, variable: Any = None, level: Any = None) -> None:
         if level is not None and on_host("level", level).dtype.kind not in "iu":
             raise TypeError(f"`level` is a position, so a whole number, but got {level!r:.80}.")
-        self.variable, self.level = (
-            tuple(np.asarray(value).tolist()) if np.ndim(value) else np.asarray(value).item()
-            for value in (variable, level)
-        )
+        arrays = np.asarray(variable), np.asarray(level)
+        self.variable, self.level = (tuple(a.tolist()) if a.ndim else a.item() for a in arrays)
 
     def _offsets(self, placement: Placement, sensors: int) -> Int[np.ndarray, " m"]:
         """Where each sensor's layer starts in the flat state."""
@@ -47,7 +45,7 @@ class Interpolate(eqx.Module):
         variable = (
             next(iter(served)) if self.variable is None and len(served) == 1 else self.variable
         )
-        unique, inverse = np.unique(np.atleast_1d(variable).astype(str), return_inverse=True)
+        unique, inverse = np.unique(np.array(variable, str, ndmin=1), return_inverse=True)
         for name in set(unique.tolist()) - set(served):
             raise ValueError(
                 f"`variable` is {name}, but must name the observed leaf, one of {list(served)}: "

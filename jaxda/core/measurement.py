@@ -92,7 +92,7 @@ class Measurement(eqx.Module):
     def sample(
         self, members: Float[Array, "N n"]
     ) -> tuple[Float[Array, " m"], Float[Array, "N m"]]:
-        """An ensemble's mean innovation, and its predicted anomalies as `split_members` has them."""
+        """An ensemble's mean innovation, and its predicted anomalies, scaled as a factor."""
         predicted = jax.vmap(self.predict)(members)
         if self.model.system.residual is not None:  # unwrap angles about the first member
             first = predicted[0]

@@ -122,12 +122,13 @@ class Observations(eqx.Module):
 
     def _filled_locations(self) -> Any:
         """The locations, with a real one in place of each NaN, which would spoil gradients."""
-        if self.locations is None or (known := np.isfinite(self.locations).all(-1)).all():
+        if self.locations is None or np.isfinite(self.locations).all():
             return self.locations
+        known = np.asarray(np.isfinite(self.locations).all(-1))
         stand_in = self.locations[known][0] if known.any() else 0.0
         return np.where(known[..., None], self.locations, stand_in)
 
-    def _cycles(self, schedule: Schedule) -> tuple[Cycle, Float[np.ndarray, "m d"] | None]:
+    def _cycles(self, schedule: Schedule) -> tuple[Cycle, Float[Array, "m d"] | None]:
         """The stacked cycles and, apart from them, locations that every row shares."""
         locations = self._filled_locations()
         moving = np.ndim(locations) == 3  # type: ignore
@@ -202,7 +203,7 @@ def _as_locations(locations: Any, values: Float[Array, "T m"]) -> HostArray:
             f"`locations` has shape {array.shape}, but `values` of shape {values.shape} need "
             f"({sensors}, d), or ({rows}, {sensors}, d) for sensors that move."
         )
-    unused = _missing(values) if array.ndim == 3 else _missing(values).all(0)
+    unused = np.asarray(_missing(values) if array.ndim == 3 else _missing(values).all(0))
     must = "be finite wherever there is a value"
     require("locations", array, lambda a: np.isfinite(a) | unused[..., None], must)
     return HostArray(array)

@@ -27,7 +27,7 @@ def as_pytree_function(name: str, function: Any) -> Any:
 
 
 class _Function(eqx.Module):
-    function: Callable = eqx.field(static=True)
+    function: Any = eqx.field(static=True)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.function(*args, **kwargs)

@@ -84,7 +84,7 @@ class Schedule:
         """The stacked cycles, with `rows` as their other fields."""
         start, dt, longest = self.ends[:-1], self.dt, float(self.dt.max())
         known = self.lag is None
-        if not known:
+        if self.lag is not None:
             first = float(dt[0]) - self.lag
             slack = 4 * jnp.finfo(first.dtype).eps * abs(float(self.ends[1]))
             first = jnp.where(jnp.abs(first) <= slack, 0, jnp.where(first < 0, jnp.nan, first))

@@ -60,7 +60,7 @@ class AbstractFlatFilter(AbstractFilter):
         return None
 
     def _resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
-        """An earlier estimate if this filter can go on with it, or None to start from its moments."""
+        """An earlier estimate if this filter can go on with it, or None to start afresh from it."""
         any_prior = Gaussian(model.layout.unravel(estimate.mean), 1.0)
         own = jax.eval_shape(lambda: self._start(model, any_prior, cycle, jax.random.key(0)))
         return estimate if Layout.of(own) == Layout.of(estimate) else None

@@ -13,8 +13,8 @@ from jaxda.core.host import is_traced
 from jaxda.localization.taper import EXCEEDED, GaspariCohn
 
 FORECAST = (
-    "The model blew up. Its time step may be too long, or the last analysis left it in a state that "
-    "it cannot run from: try a shorter `dt`, less inflation, or localization."
+    "The model blew up. Its time step may be too long, or the last analysis left it in a state "
+    "that it cannot run from: try a shorter `dt`, less inflation, or localization."
 )
 ANALYSIS = (
     "The forecast mean was finite, so check that the observation operator and the error "
@@ -39,8 +39,8 @@ def raise_if_diverged(
         for too_wide in exceeded:
             finite = eqx.error_if(finite, too_wide, EXCEEDED)
         message = (
-            "DivergenceError: the run went non-finite. Run it outside `jit` and `vmap` to learn the "
-            "cycle and the cause, or pass `throw=False` and read `result.ok`."
+            "DivergenceError: the run went non-finite. Run it outside `jit` and `vmap` to learn "
+            "the cycle and the cause, or pass `throw=False` and read `result.ok`."
         )
         numbers, rest = eqx.partition(result, eqx.is_inexact_array)
         return eqx.combine(eqx.error_if(numbers, ~finite.all(), message), rest)

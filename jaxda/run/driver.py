@@ -125,7 +125,8 @@ def _loop(
     def step(state: Any, cycle: Cycle) -> tuple[Any, Outputs]:
         cycle = cycle._located(locations)
         if options.cut_gradient is not None:
-            state = _cut(state, cycle.index % options.cut_gradient == 0, cycle.index > 0)
+            row = jnp.asarray(cycle.index)
+            state = _cut(state, (row % options.cut_gradient == 0) & (row > 0))
         forecast = unless_idle(lambda s, c: filter.forecast(system, s, c), state, cycle)
         analysis, info, rejected = _update(filter, system, forecast, cycle, reject)
         record = options.saving.record(forecast, analysis)
@@ -159,13 +160,13 @@ def _update(
     return *filter.update(system, state, cycle), rejected
 
 
-def _cut(state: Any, due: Bool[Array, ""], started: Bool[Array, ""]) -> Any:
+def _cut(state: Any, due: Bool[Array, ""]) -> Any:
     """`state`, through which no gradient passes if a cut is due."""
 
     def cut(leaf: Any) -> Any:
         if not eqx.is_inexact_array(leaf):
             return leaf
-        return jnp.where(due & started, jax.lax.stop_gradient(leaf), leaf)
+        return jnp.where(due, jax.lax.stop_gradient(leaf), leaf)
 
     if isinstance(state, State):  # its plan is constant, and must stay outside the loop's carry
         return dataclasses.replace(state, estimate=jax.tree.map(cut, state.estimate))

@@ -26,9 +26,8 @@ def test_median_of_five_seeds_is_within_a_tenth_or_better(name, label):
     case = da.cases.get(name)
     scores = [score(case, case.method(label), case.twin(seed, 3000)) for seed in range(5)]
     median, published = np.median([s.rmse for s in scores]), case.method(label).published
-    print(
-        f"\n{name} {label}: {median:.3f} against {published}; {sum(s.diverged for s in scores)} diverged"
-    )
+    diverged = sum(s.diverged for s in scores)
+    print(f"\n{name} {label}: {median:.3f} against {published}; {diverged} diverged")
     assert median <= 1.1 * published
 
 

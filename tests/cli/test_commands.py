@@ -27,7 +27,7 @@ def test_twin_prints_scores_beside_the_published_ones_and_writes_a_plot(capsys, 
     scores = da.metrics.rmse(result.mean, twin.truth), da.metrics.spread(result.std)
     # A changed setting has no published figure, so the spread follows the RMSE at once.
     assert list(map(float, table["EKF"][:2])) == pytest.approx(
-        [s[15:].mean() for s in scores], 5e-3
+        [float(s[15:].mean()) for s in scores], 5e-3
     )
     assert table["OI"][1] == "1.25"
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")

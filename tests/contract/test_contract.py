@@ -200,7 +200,7 @@ def test_gradients_match_central_differences(entry, plain):
 def test_gradients_stay_finite_at_degenerate_covariances(entry, variance):
     params = parameters(entry)
     for name in ("model_error", "prior_var"):
-        params[name] = jnp.full(N, 1.0 if name in entry.inverts else variance)
+        params[name] = jnp.full(N, 1.0 if name in entry.inverts else variance, float)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient(entry)(params)))
 
 

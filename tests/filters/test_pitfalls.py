@@ -82,7 +82,9 @@ def test_repeated_observations_of_a_wide_ensemble_in_float32(kind):
     assert_allclose([result.mean[0, 0], result.std[0, 0] ** 2], [2, 1 / 3], 0.03)
 
 
-CORRELATED = da.System(np.eye(3), da.Select([0, 1, 2]), obs_error=0.5 + 0.5 * np.eye(3), geometry=da.Grid(3))  # fmt: skip
+CORRELATED = da.System(
+    np.eye(3), da.Select([0, 1, 2]), obs_error=0.5 + 0.5 * np.eye(3), geometry=da.Grid(3)
+)
 
 
 @pytest.mark.parametrize(

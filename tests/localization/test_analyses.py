@@ -38,10 +38,14 @@ def euclidean(a, b, periods=np.inf):
 
 
 GEOMETRIES = {
-    "grid": (da.Grid((7, 10), periodic=(False, True)), lambda a, b: euclidean(a, b, np.array([np.inf, 10])), 1.2),
+    "grid": (
+        da.Grid((7, 10), periodic=(False, True)),
+        lambda a, b: euclidean(a, b, np.array([np.inf, 10])),
+        1.2,
+    ),
     "points": (da.Points(rng.uniform(0, 10, (70, 3))), euclidean, 1.5),
     "sphere": (da.LatLon(*on_sphere(70).T), great_circle, 2000.0),
-}  # fmt: skip
+}
 
 
 def letkf(X, Y, d, r, xy, yy):
@@ -108,7 +112,12 @@ def check(kind, reference, geometry, distance, half_width, sensors, moving):
     assert_allclose(result.state.cov, X.T @ X, 1e-8, 1e-8)
 
 
-FILTERS = {"LETKF": (da.LETKF, letkf), "DEnKF": (da.DEnKF, denkf), "EAKF": (da.EAKF, eakf), "RRKF": (tapered_rrkf, square_root)}  # fmt: skip
+FILTERS = {
+    "LETKF": (da.LETKF, letkf),
+    "DEnKF": (da.DEnKF, denkf),
+    "EAKF": (da.EAKF, eakf),
+    "RRKF": (tapered_rrkf, square_root),
+}
 
 
 @pytest.mark.parametrize(

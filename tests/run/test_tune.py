@@ -35,7 +35,7 @@ def test_estimates_and_standard_errors_are_the_textbook_ones(capsys):
 
 def test_bounds_hold_at_every_step():
     fit = da.tune(build, START, OBS, bounds={"mean": (0.0, 1.0)})
-    assert fit.converged and fit.params["mean"] == 0 and np.isnan(fit.stderr["mean"])
+    assert fit.converged and fit.params["mean"] < 1e-9 and np.isnan(fit.stderr["mean"])
     assert_allclose(fit.params["variance"], np.mean(Y**2), 1e-5)
     assert 0 <= fit.history.params["mean"].min() <= fit.history.params["mean"].max() <= 1
 

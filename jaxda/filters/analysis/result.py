@@ -48,7 +48,7 @@ class Evidence(NamedTuple):
         )
 
     def everywhere(self, placed: Bool[Array, " places"]) -> Bool[Array, " n"]:
-        """Which elements were reached, given which places were. Any observation reaches the rest."""
+        """Which elements were reached, given which places were. The placeless always are."""
         placement = self.measurement.model.placement
         layers = sum(placement.layers)
         rest = jnp.full(placement.layout.size - layers * len(placed), self.measurement.any)

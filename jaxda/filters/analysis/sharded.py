@@ -11,10 +11,13 @@ from jaxda.localization.neighbors import Reach
 
 
 def sharded_local_transform(
-    mesh: Mesh, X: Float[Array, "r layers places"], S: Float[Array, "r m"], d: Float[Array, " m"],
+    mesh: Mesh,
+    X: Float[Array, "r layers places"],
+    S: Float[Array, "r m"],
+    d: Float[Array, " m"],
     reach: Reach,
-) -> tuple[Float[Array, "layers places"], Float[Array, "r layers places"], Bool[Array, " places"]]:  # fmt: skip
-    """`local_transform` of an X that is split by rows. Each device gets whole patches, and all of S."""
+) -> tuple[Float[Array, "layers places"], Float[Array, "r layers places"], Bool[Array, " places"]]:
+    """`local_transform` of an X split by rows. Each device gets whole patches, and all of S."""
     places, rows = X.shape[2], ((0, -len(reach.neighbors.patches) % mesh.size), (0, 0))
     patches = jnp.pad(reach.neighbors.patches, rows, constant_values=places)
     near = jnp.pad(reach.neighbors.near, rows, constant_values=len(d))

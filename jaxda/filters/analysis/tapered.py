@@ -15,7 +15,9 @@ DENSE_SENSORS = 512  # up to here the innovations' covariance is written out and
 def taper_tables(sensors: int) -> dict[tuple[Side, Side], int]:
     """The neighbor tables that covariance localization needs."""
     tables: dict[tuple[Side, Side], int] = {("places", "sensors"): PATCH}
-    return tables if sensors <= DENSE_SENSORS else tables | {("sensors", "sensors"): PATCH}
+    if sensors > DENSE_SENSORS:
+        tables["sensors", "sensors"] = PATCH
+    return tables
 
 
 def _take(array: Array, index: Int[Array, "..."], axis: int) -> Array:

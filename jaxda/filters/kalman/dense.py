@@ -11,6 +11,7 @@ from jaxda.core.measurement import Measurement
 from jaxda.filters.info import Info
 from jaxda.filters.state import Moments
 from jaxda.linalg.cholesky import inverse_cholesky
+from jaxda.linalg.products import product
 from jaxda.linalg.symmetric import symmetrize
 
 
@@ -24,17 +25,18 @@ class Gain(NamedTuple):
     def of(cls, cross: Float[Array, "n m"], S: Float[Array, "m m"]) -> "Gain":
         """The gain from the state's covariance with the innovation, and the innovation's own."""
         whitener = inverse_cholesky(S)
-        return cls(cross @ whitener.T @ whitener, whitener)
+        return cls(product(cross, whitener.T, whitener), whitener)
 
     def joint(self, innovation: Float[Array, " m"]) -> Float[Array, ""]:
         """log det S + dᵀ S⁻¹ d."""
-        return jnp.sum((self.whitener @ innovation) ** 2 - 2 * jnp.log(jnp.diagonal(self.whitener)))
+        white = product(self.whitener, innovation)
+        return jnp.sum(white**2 - 2 * jnp.log(jnp.diagonal(self.whitener)))
 
 
 def kalman_forecast(model: FlatSystem, estimate: Moments, cycle: Cycle) -> Moments:
     """The forecast, linearized about the mean."""
     mean, M = model.jacobian(estimate.mean, cycle)
-    cov = symmetrize(M @ estimate.cov @ M.T)
+    cov = symmetrize(product(M, estimate.cov, M.T))
     for error in model.model_errors(estimate.mean, cycle):
         cov += error.dense()
     return Moments(mean, cov)
@@ -49,7 +51,7 @@ def kalman_update(
     S = H(HP.T) + noise.dense()
     gain = Gain.of(HP.T, S)
     K = gain.matrix
-    shrunk = P - K @ HP  # (I - K H) P
-    cov = symmetrize(shrunk - (H(shrunk.T) - noise.mv(K.T)).T @ K.T)
+    shrunk = P - product(K, HP)  # (I - K H) P
+    cov = symmetrize(shrunk - product(K, H(shrunk.T) - noise.mv(K.T)).T)
     info = Info.of(measurement, innovation, jnp.diagonal(S), gain.joint(innovation))
-    return Moments(estimate.mean + K @ innovation, cov), info
+    return Moments(estimate.mean + product(K, innovation), cov), info

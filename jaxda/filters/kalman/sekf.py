@@ -83,9 +83,9 @@ class SEKF(AbstractFlatFilter):
         return self._open(model, prior.moments()[0], Window.empty(cycle, self.window))
 
     def _resume(self, model: FlatSystem, estimate: Any, cycle: Cycle) -> WindowStart:
-        if isinstance(estimate, WindowStart):
-            if window := estimate.window.resumed(cycle, self.window):
-                return dataclasses.replace(estimate, window=window)
+        is_own = isinstance(estimate, WindowStart)
+        if is_own and (window := estimate.window.resumed(cycle, self.window)):
+            return dataclasses.replace(estimate, window=window)
         return self._open(model, estimate.mean, Window.empty(cycle, self.window))
 
     def _forecast(

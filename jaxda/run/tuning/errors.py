@@ -7,11 +7,14 @@ from jaxda.run.tuning.objective import Point
 from jaxda.run.tuning.searches import Evaluate
 from jaxda.run.tuning.space import Space
 
+VANISHED = 18  # a positive parameter only approaches 0: a factor of e^-18 counts as there
+
 
 def standard_errors(evaluate: Evaluate, space: Space, best: Point, epsilon: float) -> PyTree:
     """Each parameter's, by the observed information. NaN at a bound, or if the peak is not one."""
     step = epsilon ** (1 / 3)
     inside = (space.clip(best.u + step) > best.u) & (space.clip(best.u - step) < best.u)
+    inside &= best.u > space.encode(space.initial) - VANISHED
     moves = step * np.eye(len(best.u))[inside]
     rises = [evaluate(best.u + move).gradient - evaluate(best.u - move).gradient for move in moves]
     curvature = np.reshape(rises, (len(moves), len(inside)))[:, inside] / (2 * step)
