@@ -29,7 +29,7 @@ def dynamax_run(system, prior, obs, alpha):
     return partial(run, prior.mean, prior.cov * eye, *errors, obs.values)
 
 
-def against_dynamax(cycles=3000, alpha=0.7):
+def against_dynamax(cycles=2500, alpha=0.7):
     if importlib.util.find_spec("dynamax") is None:
         print('dynamax is absent, so there is no comparison with it: pip install ".[bench]"')
         return
@@ -81,5 +81,5 @@ def adaptive(substeps, cycles, thresholds):
 
 def main():
     against_dynamax()
-    adaptive(SUBSTEPS, 100, [(1.0, 1.0), (0.999, 0.8), (0.999, 0.4), (0.99, 0.1)])
-    adaptive(2, 100, [(0.999, 0.8)])
+    adaptive(SUBSTEPS, 144, [(1.0, 1.0), (0.999, 0.8), (0.999, 0.4), (0.99, 0.1)])
+    adaptive(2, 144, [(0.999, 0.8)])

@@ -16,6 +16,7 @@ from jaxda.core.system import System
 from jaxda.filters.base import AbstractFlatFilter, Key
 from jaxda.filters.smoothing.base import AbstractSmoother
 from jaxda.filters.state import AbstractEstimate, State
+from jaxda.linalg.guards import full_precision
 
 
 class Trail(AbstractEstimate):
@@ -36,8 +37,9 @@ class Trail(AbstractEstimate):
 
 def without_trail(state: State) -> State:
     """The filter's own state."""
-    estimate = state.estimate
-    return dataclasses.replace(state, estimate=getattr(estimate, "present", estimate))
+    if isinstance(state.estimate, Trail):
+        return dataclasses.replace(state, estimate=state.estimate.present)
+    return state
 
 
 class _Smoother(AbstractFlatFilter):
@@ -53,6 +55,7 @@ class _Smoother(AbstractFlatFilter):
         return dataclasses.replace(state, estimate=self._trail(state.estimate, state.time))
 
     @eqx.filter_jit
+    @full_precision
     def _trail(self, estimate: AbstractEstimate, time: Float[Array, ""]) -> Trail:
         """A trail of copies, which are dropped as the run goes."""
         held = (self.smoother.hold(estimate), time)

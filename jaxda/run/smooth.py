@@ -93,7 +93,8 @@ def smooth(
     if lag == 0 or len(obs) == 1 or not obs.sensors:
         return run(filter, saving)
     forward = _Forward(saving.names, saving.functions)
-    if lag is not None and lag < len(obs) - 1:
+    lag = len(obs) - 1 if lag is None else min(lag, len(obs) - 1)
+    if lag < len(obs) - 1 or not smoother.goes_backward(prior, obs):
         result = run(_Smoother(smoother, lag), forward)
         smoothed = _flush(forward, result.saved[KEPT], result.state)
         result = dataclasses.replace(result, state=without_trail(result.state))

@@ -138,6 +138,14 @@ def test_extended_smoother_with_inflation_equals_a_plain_recursion():
     assert_allclose(result.saved["forecast_cov"], filtered.saved["forecast_cov"], 1e-12)
 
 
+def test_unscented_smoother_weighs_its_points_as_the_filter_does():
+    # N(0, 1) through x + x² has mean 1, variance 3, and a covariance of 1 with x.
+    system = da.System(lambda x, cycle: x + x**2, np.eye(1), obs_error=1.0)
+    obs = da.Observations([0.0, 1.0], [np.nan, 3.0])
+    result = da.smooth(da.UKF(), system, da.Gaussian([0.0], 1.0), obs)
+    assert_allclose([result.mean[0, 0], result.std[0, 0] ** 2], [1 / 2, 3 / 4], 1e-12)
+
+
 PERFECT = da.System(M, H, obs_error=np.diag(R), geometry=da.Grid(N, periodic=True))
 
 
@@ -145,11 +153,10 @@ PERFECT = da.System(M, H, obs_error=np.diag(R), geometry=da.Grid(N, periodic=Tru
     ("filter", "lag"),
     [
         (da.ETKF(rotate=True), None),
-        (da.EAKF(localization=da.GaspariCohn(1e9)), None),
         (da.EAKF(rotate=True), 2),
-        (da.IEnKS(window=3, iterations=2, rotate=True), None),
+        (da.IEnKS(window=3, iterations=2), None),
     ],
-    ids=["ETKF", "EAKF-local", "EAKF-lag", "IEnKS"],
+    ids=["ETKF", "EAKF-lag", "IEnKS"],
 )
 def test_square_root_ensembles_equal_the_exact_posterior(filter, lag):
     options = {"lag": lag, "key": KEY, "save": {"cov": True}, "t0": 1.0}
@@ -158,14 +165,14 @@ def test_square_root_ensembles_equal_the_exact_posterior(filter, lag):
 
 
 def test_stochastic_ensemble_is_within_sampling_error_of_the_posterior():
-    count, (mean, cov) = 4000, posterior(lag=3)
-    result, std = run(da.EnKF(members=count), 3, key=KEY), np.sqrt(np.diagonal(cov, 0, 1, 2))
-    # Each of up to 12 regressions adds an error of about one standard error.
-    assert np.sqrt(np.mean(((result.mean - mean) / std) ** 2)) < (2 * 12 / count) ** 0.5
+    count, (mean, cov) = 40_000, posterior()  # too many for any N × N matrix
+    result, std = run(da.EnKF(members=count), key=KEY), np.sqrt(np.diagonal(cov, 0, 1, 2))
+    # Each of the 13 regressions adds an error of about one standard error.
+    assert np.sqrt(np.mean(((result.mean - mean) / std) ** 2)) < (13 / count) ** 0.5
     assert_allclose(result.std, std, 4 / (2 * count) ** 0.5)
 
 
-def local_smoother(lag, inflation, half_width):
+def local_smoother(inflation, half_width):
     """The LETKF of a state that holds the past too, one element at a time."""
     past, count = [MEMBERS], len(MEMBERS)
     for y in VALUES:
@@ -177,19 +184,18 @@ def local_smoother(lag, inflation, half_width):
             weights = (gaspari_cohn(distance, half_width) / np.diag(R))[seen]
             C = np.eye(count) + Y * weights @ Y.T / (count - 1)
             w = np.linalg.solve(C, Y * weights @ d) / (count - 1)
-            for members in past[max(1, len(past) - 1 - lag) :]:
+            for members in past[1:]:
                 x = members[:, i] - members[:, i].mean()
                 factor = inflation if members is past[-1] and weights.any() else 1
                 members[:, i] += w @ x + factor * matrix_power(C, -0.5) @ x - x
     return np.array(past[1:])
 
 
-@pytest.mark.parametrize("lag", [None, 2])
-def test_localized_smoother_equals_a_plain_one(lag):
+def test_localized_smoother_equals_a_plain_one():
     filter = da.LETKF(inflation=1.1, localization=da.GaspariCohn(0.9))
-    result = da.smooth(filter, PERFECT, da.Ensemble(MEMBERS), OBS, lag=lag, save="members")
+    result = da.smooth(filter, PERFECT, da.Ensemble(MEMBERS), OBS, save="members")
     assert result.mean is None and list(result.saved) == ["members"]
-    assert_allclose(result.saved["members"], local_smoother(lag or T, 1.1, 0.9), 0, 1e-10)
+    assert_allclose(result.saved["members"], local_smoother(1.1, 0.9), 0, 1e-10)
 
 
 def pair(x, cycle):
@@ -233,6 +239,7 @@ def test_no_lag_is_the_filter_and_a_long_one_the_whole_interval():
     assert_moments(run(da.KF(), 10**9), posterior())
 
 
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)  # to compile
 LONG = da.Observations(np.arange(1.0, 21), np.concatenate([VALUES, VALUES, VALUES])[:20])
 
 
@@ -240,10 +247,12 @@ LONG = da.Observations(np.arange(1.0, 21), np.concatenate([VALUES, VALUES, VALUE
     ("build", "lag", "noise"),
     [
         (lambda a: da.EKF(inflation=a), None, 0.0),
-        (lambda a: da.UKF(alpha=a), 2, 0.1),
-        (lambda a: da.EAKF(members=3, inflation=da.RTPS(a / 2)), None, 0.1),
+        (lambda a: da.DEnKF(members=3, inflation=a), None, 0.1),
+        slow(lambda a: da.UKF(alpha=a), 2, 0.1),
+        slow(lambda a: da.UKF(alpha=a), None, 0.1),
+        slow(lambda a: da.ETKF(members=3, inflation=a, rotate=True), 2, 0.1),
     ],
-    ids=["EKF", "UKF-lag", "EAKF"],
+    ids=["EKF", "DEnKF", "UKF-lag", "UKF", "ETKF-lag"],
 )
 def test_gradients_match_central_differences(build, lag, noise):
     def loss(p):

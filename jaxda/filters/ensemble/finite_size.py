@@ -17,7 +17,7 @@ from jaxda.filters.info import Info
 from jaxda.filters.state import Members
 from jaxda.linalg.transform import _decompose, transform_by_svd
 
-MAX_STEPS = 10_000  # of a scalar iteration, which takes about 10 unless two modes are merging
+MAX_STEPS = 10_000  # of a scalar iteration, which takes dozens unless two modes are merging
 
 
 class FiniteSizeInfo(Info):

@@ -117,6 +117,7 @@ class AdaptiveInflation(AbstractInflation):
         self.lower = as_setting("lower", lower, above=0)
         self.upper = as_setting("upper", upper, above=0)
         if not is_traced((lower, upper)):
+            require("upper", self.upper, lambda a: a >= lower, f"be at least `lower`, {lower}")
             must = f"lie between `lower`, {lower}, and `upper`, {upper}"
             require("initial", self.initial, lambda a: (lower <= a) & (a <= upper), must)
 

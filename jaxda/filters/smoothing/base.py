@@ -8,6 +8,7 @@ import equinox as eqx
 
 from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
+from jaxda.core.observations import Observations
 from jaxda.filters.base import Key
 from jaxda.filters.state import AbstractEstimate
 
@@ -23,6 +24,10 @@ class AbstractSmoother(eqx.Module):
     """
 
     filter: eqx.AbstractVar[Any]
+
+    def goes_backward(self, prior: Any, obs: Observations) -> bool:
+        """Whether the whole interval is cheaper that way than with a lag as long as the run."""
+        return True
 
     @abc.abstractmethod
     def hold(self, analysis: Any) -> AbstractEstimate:

@@ -8,8 +8,10 @@ from jaxtyping import Array, Float
 
 from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
+from jaxda.core.observations import Observations
 from jaxda.filters.base import Key
 from jaxda.filters.ensemble.base import AbstractEnsembleFilter, Revision
+from jaxda.filters.preconditions import shape_of
 from jaxda.filters.smoothing.base import AbstractSmoother, Link
 from jaxda.filters.state import Members
 
@@ -23,7 +25,7 @@ class Revised(NamedTuple):
     revision: Revision
 
     def __call__(self, held: Members) -> Members:
-        return Members(self.revision(held.members))
+        return Members(self.revision(held.members), held.inflation)
 
 
 class EnsembleSmoother(AbstractSmoother):
@@ -35,8 +37,15 @@ class EnsembleSmoother(AbstractSmoother):
 
     filter: AbstractEnsembleFilter
 
+    def goes_backward(self, prior: Any, obs: Observations) -> bool:
+        """A cycle's product costs N³ for each matrix, and revising a column about N min(N, m)."""
+        given = jax.tree.leaves(getattr(getattr(prior, "estimate", prior), "members", None))
+        N = self.filter.members or (len(given[0]) if given else 0)
+        columns = len(obs) * (shape_of(prior)[0].size if self.filter.localization is None else 1)
+        return columns > N * max(1, N / (4 * obs.sensors))
+
     def hold(self, analysis: Members) -> Members:
-        return Members(analysis.members)
+        return Members(analysis.members, analysis.inflation)
 
     def transition(self, model: FlatSystem, analysis: Members, cycle: Cycle) -> Link:
         return lambda held: held
@@ -58,4 +67,5 @@ class EnsembleSmoother(AbstractSmoother):
         mixing = jax.vmap(update.revision, 1, 1)(self.no_future(analysis))
         future = jnp.einsum("abi,bci->aci", future, mixing)
         mean = analysis.mean[None]
-        return future, Members(mean + jnp.einsum("abi,bi->ai", future, analysis.members - mean))
+        members = mean + jnp.einsum("abi,bi->ai", future, analysis.members - mean)
+        return future, Members(members, analysis.inflation)

@@ -68,7 +68,7 @@ class Adjoint(NamedTuple):
     P: Matrix
     smoothed: Matrix
 
-    def revise(self, held: Held) -> Moments:
+    def revise(self, held: Held) -> Held:
         """The moments of an earlier state, whose covariance with this one is C.
 
         The covariance changes by C `cov` Cᵀ, which loses digits where a prior is diffuse. The usual
@@ -80,7 +80,7 @@ class Adjoint(NamedTuple):
         G = _regress(*jax.lax.stop_gradient((C, P, damping)))
         G = jnp.where(jnp.isfinite(G).all(), G, 0)
         change = G @ (self.smoothed - P) @ G.T + (C - G @ P) @ self.cov @ (C + G @ P).T
-        return Moments(held.mean + C @ self.mean, held.cov + symmetrize(change))
+        return Held(held.mean + C @ self.mean, held.cov + symmetrize(change), C)
 
 
 class KalmanSmoother(AbstractSmoother):
@@ -113,7 +113,7 @@ class KalmanSmoother(AbstractSmoother):
 
     def step_back(
         self, future: Adjoint, analysis: Moments, transition: Transition, update: Observed
-    ) -> tuple[Adjoint, Moments]:
+    ) -> tuple[Adjoint, Held]:
         smoothed = future.revise(update(transition(self.hold(analysis))))
         seen, kept = transition.matrix @ update.H.T, transition.matrix @ update.kept
         mean = seen @ update.innovation + kept @ future.mean
@@ -151,10 +151,10 @@ class UnscentedSmoother(AbstractSmoother):
 
     def step_back(
         self, future: Changed, analysis: Any, transition: Transition, update: Changed
-    ) -> tuple[Changed, Moments]:
+    ) -> tuple[Changed, Held]:
         held = self.hold(analysis)
         smoothed = Changed(future.mean + update.mean, future.cov + update.cov)(transition(held))
-        return _difference(smoothed, held), Moments(smoothed.mean, smoothed.cov)
+        return _difference(smoothed, held), smoothed
 
 
 def _difference(after: Moments, before: Moments) -> Changed:
