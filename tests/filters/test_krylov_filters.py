@@ -80,6 +80,12 @@ def test_full_rank_is_the_extended_kalman_filter_with_every_kind_of_error(filter
     assert_allclose(getattr(result.info, "variance_kept", 1), 1)
 
 
+@pytest.mark.parametrize("kind", [da.CGKF, da.CGVKF])
+def test_fill_is_exact_from_a_certain_start(kind):
+    result, expected = run(kind(), *generic(), P=0.0), reference(*generic(), P=0.0)
+    assert_allclose([result.mean, result.std], [expected.mean, expected.std], atol=1e-9)
+
+
 def test_singular_errors_need_no_more_than_their_rank():
     F, H, values = generic()
     F[3:, :3], Q = 0, np.diag([0.1] * 3 + [0.0] * 5)
@@ -165,11 +171,33 @@ def test_innovation_std_of_many_sensors():
     assert np.sqrt(np.mean((ratio - 1) ** 2)) < np.sqrt(1 / (2 * 61))  # the bound for 61 probes
 
 
-def test_a_diffuse_prior_keeps_its_analysis_variance_in_float32():
+@pytest.mark.parametrize("kind", [da.CGKF, da.LBFGSKF])
+def test_a_diffuse_prior_keeps_its_analysis_variance_in_float32(kind):
     system = da.System(np.eye(1), np.eye(1), obs_error=1.0)
     prior = da.Gaussian(np.zeros(1, np.float32), 1e8)
-    result = da.assimilate(da.CGKF(), system, prior, da.Observations([1.0], [3.0]))
+    result = da.assimilate(kind(), system, prior, da.Observations([1.0], [3.0]))
     assert_allclose([result.mean[0, 0], result.std[0, 0]], [3, 1], 1e-4)
+
+
+def test_a_small_model_error_is_inverted_in_float32():
+    F, H, values = generic(cycles=3)
+    F = np.linalg.qr(F)[0]
+    system = da.System(F, H, model_error=1e-6, obs_error=0.5)
+    prior, obs = da.Gaussian(np.zeros(N, np.float32), 1.0), da.Observations([1, 2, 3], values)
+    result, expected = da.assimilate(da.CGVKF(), system, prior, obs), reference(F, H, values, 1e-6)
+    assert_allclose([result.mean, result.std], [expected.mean, expected.std], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "unit", "variance"), [(da.CGKF, 1e8, 1e16), (da.CGVKF, 1.0, 1e-8)]
+)
+def test_one_dominant_sensor_does_not_hide_too_few_iterations(kind, unit, variance):
+    F, _, values = generic(m=N, cycles=1)
+    units, R = np.r_[unit, np.ones(N - 1)], np.r_[variance, np.ones(N - 1)]
+    Q = np.geomspace(0.1, 10, N)
+    with pytest.warns(ConvergenceWarning):
+        result = run(kind(iterations=3), F, np.diag(units), values * units, Q, R, P=0.0)
+    assert result.info.residual[0] > 0.01
 
 
 @pytest.mark.parametrize("kind", [da.CGVKF, da.LBFGSVKF])

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -24,6 +25,8 @@ from jaxda.linalg.guards import safe_divide
 from jaxda.linalg.krylov import Krylov, conjugate_gradients
 from jaxda.linalg.lanczos import Operator
 from jaxda.linalg.lbfgs import LimitedMemory, around, bfgs
+
+UNITLESS_TOLERANCE = 0.01  # loose, since it only has to catch a part that was left unsolved
 
 
 class Solve(NamedTuple):
@@ -101,12 +104,13 @@ class AbstractKrylovFilter(AbstractFlatFilter):
     def _update(
         self, model: FlatSystem, estimate: KrylovEstimate, cycle: Cycle, plan: None, key: Key
     ) -> tuple[KrylovEstimate, IterationInfo]:
-        problem = Problem.of(model, self._following(model, estimate, cycle), cycle)
+        problem = Problem.of(model, self._following(model, estimate, cycle), cycle, self.iterations)
         increment, cov, trace, rank, solve = self._analyze(problem)
         info = IterationInfo.of(
             problem.measurement,
             problem.innovation,
-            *problem.innovation_moments(self.iterations),
+            problem.innovation_variance,
+            problem.joint,
             **solve._asdict(),
             rank=rank,
             variance_kept=jax.lax.stop_gradient(share(jnp.sum(cov.factor**2), trace)),
@@ -132,7 +136,10 @@ class AbstractKrylovFilter(AbstractFlatFilter):
         return dataclasses.replace(estimate, mean=jnp.where(foreign, jnp.nan, estimate.mean))
 
     def _review(self, info: IterationInfo) -> None:
-        cure = "Raise `iterations`, or `rtol` if that is close enough; in float32, try float64."
+        cure = (
+            "Raise `iterations`, or `rtol` if that is close enough; in float32, try float64. Where "
+            "the errors differ greatly in size, keep `fill=True` or rescale them."
+        )
         warn_unless_converged(self, info, cure)
 
     def _direct(self, krylov: Krylov) -> LimitedMemory:
@@ -149,10 +156,15 @@ class AbstractKrylovFilter(AbstractFlatFilter):
         rhs: Float[Array, " d"],
         probe: Float[Array, " d"],
         support: Bool[Array, " d"] | bool = True,
+        unitless: Callable[[Array, Array], tuple[Array, Array]] | None = None,
     ) -> tuple[Krylov, Solve]:
         """Iterate on `rhs`, among the elements in `support`.
 
         With nothing to solve, it starts from random signs, for the sake of the covariance.
+
+        One large element of `rhs` can hide all the others from the residual's norm. So `unitless`
+        turns the residual and the solution into an error and a reference that have no units, and
+        the solve has converged only if their ratio is small too.
         """
         norm = jnp.linalg.norm(jax.lax.stop_gradient(rhs))
         tolerance = jnp.maximum(self.atol, self.rtol * norm)
@@ -171,8 +183,16 @@ class AbstractKrylovFilter(AbstractFlatFilter):
             tolerance=jnp.where(trivial, for_signs, tolerance),
             fill=fresh if self.fill else None,
         )
-        residual = jnp.linalg.norm(jax.lax.stop_gradient(krylov.residual(rhs)))
+        leftover = jax.lax.stop_gradient(krylov.residual(rhs))
+        residual = jnp.linalg.norm(leftover)
         rounding = 10 * float(jnp.finfo(rhs.dtype).eps) ** (2 / 3) * norm
         converged = trivial | (residual <= tolerance + rounding)
+        residual = safe_divide(residual, norm)
+        if unitless is not None:
+            parts = jax.lax.stop_gradient(unitless(leftover, krylov.solve(rhs)))
+            ratio = safe_divide(*map(jnp.linalg.norm, parts))
+            limit = jnp.maximum(UNITLESS_TOLERANCE, 100 * safe_divide(tolerance, norm))
+            hidden = converged & ~trivial & (krylov.rank < len(rhs)) & (ratio > limit)
+            residual, converged = jnp.where(hidden, ratio, residual), converged & ~hidden
         steps = jnp.minimum(krylov.steps, jnp.broadcast_to(support, rhs.shape).sum(dtype=jnp.int32))
-        return krylov, Solve(steps, safe_divide(residual, norm), converged)
+        return krylov, Solve(steps, residual, converged)

@@ -94,6 +94,8 @@ class Problem(NamedTuple):
 
     Attributes:
         probe: Standard normal numbers, as many as the states or the sensors, whichever is more.
+        innovation_variance: The diagonal of S = H Pf Hᵀ + R.
+        joint: log det S + dᵀ S⁻¹ d, where S is small enough to write out.
     """
 
     estimate: KrylovEstimate
@@ -103,23 +105,28 @@ class Problem(NamedTuple):
     H: Linear
     adjoint: Operator
     probe: Float[Array, " k"]
+    innovation_variance: Float[Array, " m"]
+    joint: Float[Array, ""] | None
 
     @classmethod
-    def of(cls, model: FlatSystem, estimate: KrylovEstimate, cycle: Cycle) -> "Problem":
-        """The analysis of `cycle`'s observations."""
+    def of(
+        cls, model: FlatSystem, estimate: KrylovEstimate, cycle: Cycle, iterations: int
+    ) -> "Problem":
+        """The problem of updating `estimate`, for a filter that takes this many iterations."""
         measurement = Measurement.of(model, cycle, at=estimate.mean)
         innovation, H = measurement.linearize(estimate.mean)
         forecast, adjoint = Forecast.of(model, estimate, cycle), transpose(H, estimate.mean)
         probe = estimate.probe(max(model.size, len(innovation)))
-        return cls(estimate, forecast, measurement, innovation, H, adjoint, probe)
+        parts = estimate, forecast, measurement, innovation, H, adjoint, probe
+        return cls(*parts, *cls(*parts, measurement.noise.diag(), None)._moments(iterations))
 
     def innovation_cov(self, vector: Float[Array, " m"]) -> Float[Array, " m"]:
         """The product of S = H Pf Hᵀ + R with a vector."""
         spread = self.H(self.forecast.multiply(self.adjoint(vector)))
         return spread + self.measurement.noise.mv(vector)
 
-    def innovation_moments(self, iterations: int) -> tuple[Float[Array, " m"], Array | None]:
-        """The diagonal of S and, where S is small enough to write out, log det S + dᵀ S⁻¹ d."""
+    def _moments(self, iterations: int) -> tuple[Float[Array, " m"], Array | None]:
+        """`innovation_variance` and `joint`, from the other fields."""
         d, noise = self.innovation, self.measurement.noise
         if len(d) <= max(PROBES, iterations):
             S = jax.vmap(self.innovation_cov)(jnp.eye(len(d), dtype=d.dtype))

@@ -6,21 +6,30 @@ from jaxtyping import Array, Float
 
 from jaxda.filters.krylov.base import AbstractKrylovFilter, Outcome, Solve
 from jaxda.filters.krylov.forecast import Problem
+from jaxda.linalg.guards import safe_divide, safe_sqrt
 from jaxda.linalg.krylov import Krylov
+from jaxda.linalg.lanczos import Operator
 from jaxda.linalg.lbfgs import inverse_bfgs
 
 
-class AbstractGainFilter(AbstractKrylovFilter):
+class AbstractInnovationFilter(AbstractKrylovFilter):
     """One iteration solves (H Pf Hᵀ + R) u = d; a second compresses the analysis covariance."""
 
     def _solve_innovation(self, problem: Problem) -> tuple[Float[Array, " n"], Krylov, Solve]:
         """The increment Pf Hᵀ u, and the iteration that found u."""
         d, observed = problem.innovation, problem.measurement.observed
-        krylov, solve = self._solve(problem.innovation_cov, d, problem.probe[: len(d)], observed)
+        weights = safe_divide(1, safe_sqrt(problem.innovation_variance))
+        krylov, solve = self._solve(
+            problem.innovation_cov,
+            d,
+            problem.probe[: len(d)],
+            observed,
+            unitless=lambda residual, _: (weights * residual, weights * d),
+        )
         return problem.forecast.multiply(problem.adjoint(krylov.solve(d))), krylov, solve
 
 
-class CGKF(AbstractGainFilter):
+class CGKF(AbstractInnovationFilter):
     """The conjugate-gradient Kalman filter, for states too large for an n × n covariance.
 
     It carries an (n, `iterations`) factor, at the cost of that many tangent-linear runs a cycle and
@@ -41,23 +50,13 @@ class CGKF(AbstractGainFilter):
 
     def _analyze(self, problem: Problem) -> Outcome:
         increment, first, solve = self._solve_innovation(problem)
-        forecast, X = problem.forecast.multiply, first.conjugate
-        U = jax.vmap(problem.adjoint, 1, 1)(X)
-        W = jax.vmap(forecast, 1, 1)(U)  # the gain is W Xᵀ
-        noise = X.T @ problem.measurement.noise.mv(X)
-
-        def analysis(v: Float[Array, " n"]) -> Float[Array, " n"]:
-            """Pf − W Wᵀ in Joseph's form, which survives observations far better than Pf."""
-            weights = v @ W
-            spread = forecast(v - U @ weights)
-            return spread - W @ (spread @ U - noise @ weights)
-
+        analysis, W = _joseph(problem, first.conjugate)
         second = self._explore(analysis, problem.probe[: len(increment)])
         trace = problem.estimate.marginals.sum() - jnp.sum(W**2)
         return Outcome(increment, self._direct(second), trace, second.rank, solve)
 
 
-class LBFGSKF(AbstractGainFilter):
+class LBFGSKF(AbstractInnovationFilter):
     """The Kalman filter with limited-memory BFGS approximations in place of its matrices.
 
     It is `CGKF`, and takes its arguments, but gives a guessed variance to every direction that the
@@ -74,10 +73,28 @@ class LBFGSKF(AbstractGainFilter):
         increment, first, solve = self._solve_innovation(problem)
         forecast, inverse = problem.forecast.multiply, inverse_bfgs(first).multiply
 
-        def analysis(v: Float[Array, " n"]) -> Float[Array, " n"]:
+        def subtracted(v: Float[Array, " n"]) -> Float[Array, " n"]:
             spread = forecast(v)
             return spread - forecast(problem.adjoint(inverse(problem.H(spread))))
 
+        no_guess = self.fill and self.iterations >= len(problem.innovation)
+        analysis = _joseph(problem, first.conjugate)[0] if no_guess else subtracted
         second = self._explore(analysis, problem.probe[: len(increment)])
         cov = self._direct(second)
         return Outcome(increment, cov, cov.diagonal().sum(), second.rank, solve)
+
+
+def _joseph(problem: Problem, X: Float[Array, "m p"]) -> tuple[Operator, Float[Array, "n p"]]:
+    """The product with Pf − W Wᵀ, and W, for the gain W Xᵀ.
+
+    It is in Joseph's form, which survives observations far better than Pf.
+    """
+    forecast, U = problem.forecast.multiply, jax.vmap(problem.adjoint, 1, 1)(X)
+    W, noise = jax.vmap(forecast, 1, 1)(U), X.T @ problem.measurement.noise.mv(X)
+
+    def analysis(v: Float[Array, " n"]) -> Float[Array, " n"]:
+        weights = v @ W
+        spread = forecast(v - U @ weights)
+        return spread - W @ (spread @ U - noise @ weights)
+
+    return analysis, W

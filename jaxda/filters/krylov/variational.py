@@ -23,6 +23,7 @@ from jaxda.filters.krylov.forecast import Problem
 from jaxda.filters.preconditions import require_invertible_obs_error
 from jaxda.filters.state import Moments
 from jaxda.linalg.cholesky import inverse_cholesky
+from jaxda.linalg.guards import safe_divide, safe_sqrt
 from jaxda.linalg.krylov import Krylov
 from jaxda.linalg.lanczos import Operator
 from jaxda.linalg.lbfgs import LimitedMemory, inverse_bfgs
@@ -83,7 +84,13 @@ class AbstractVariationalFilter(AbstractKrylovFilter):
             return problem.adjoint(noise.solve(problem.H(v))) + precision(v)
 
         rhs = problem.adjoint(noise.solve(problem.innovation))
-        krylov, solve = self._solve(hessian, rhs, problem.probe[: len(rhs)])
+        std = safe_sqrt(problem.estimate.marginals)
+        krylov, solve = self._solve(
+            hessian,
+            rhs,
+            problem.probe[: len(rhs)],
+            unitless=lambda residual, increment: (std * residual, safe_divide(increment, std)),
+        )
         increment = _if_definite(krylov, krylov.solve(rhs))
         return Outcome(increment, *self._invert(problem, krylov), krylov.rank, solve)
 
@@ -103,9 +110,17 @@ class CGVKF(AbstractVariationalFilter):
         model, cycle = problem.measurement.model, problem.measurement.cycle
         Q, *others = model.model_errors(problem.estimate.origin, cycle)
         Z = jnp.concatenate([problem.forecast.factor, *(e.sqrt() for e in others)], axis=1)
-        solved = Q.solve(Z)  # Woodbury's identity
-        U = solved @ inverse_cholesky(jnp.eye(Z.shape[1], dtype=Z.dtype) + Z.T @ solved).T
-        return lambda v: Q.solve(v) - U @ (v @ U)
+        solved = Q.solve(Z)
+        root = inverse_cholesky(jnp.eye(Z.shape[1], dtype=Z.dtype) + Z.T @ solved)
+        A = solved @ root.T @ root
+
+        def precision(v: Float[Array, " n"]) -> Float[Array, " n"]:
+            """Woodbury's identity as (I − A Zᵀ) Q⁻¹ (I − Z Aᵀ) + A Aᵀ, which survives a small Q."""
+            weights = v @ A
+            rest = Q.solve(v - Z @ weights)
+            return rest - A @ (rest @ Z - weights)
+
+        return precision
 
     def _invert(self, problem: Problem, krylov: Krylov) -> tuple[LimitedMemory, Float[Array, ""]]:
         # J⁻¹ − X Xᵀ = Π J⁻¹ Πᵀ for Π = I − X Yᵀ, and J⁻¹ ≤ Pf: so this trace is an upper bound.
