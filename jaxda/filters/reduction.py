@@ -82,8 +82,11 @@ class Root(NamedTuple):
         """With the weights that give each leaf of the state a total variance of 1."""
         leaves = [self.variances()[where] for where in layout.slices]
         totals = [jnp.full_like(leaf, leaf.sum()) for leaf in leaves]
-        total = jnp.concatenate(totals)
-        return self._replace(weights=jax.lax.rsqrt(jnp.where(total > 0, total, 1)))
+        return self._weighted_against(jnp.concatenate(totals))
+
+    def standardized(self) -> "Root":
+        """With constant weights that give each element a variance of 1."""
+        return self._weighted_against(jax.lax.stop_gradient(self.variances()))
 
     def combine(self, mix: Float[Array, "c *k"]) -> Float[Array, "n *k"]:
         """The unweighted columns, combined by `mix`."""
@@ -134,6 +137,9 @@ class Root(NamedTuple):
         rank = jnp.sum(squares > noise_floor(squares), dtype=jnp.int32)
         steps, residual = jnp.asarray(iterations, jnp.int32), jnp.asarray(residual, mean.dtype)
         return Reduced(mean, factor, steps, residual, rank, share(squares.sum(), total))
+
+    def _weighted_against(self, variances: Float[Array, " n"]) -> "Root":
+        return self._replace(weights=jax.lax.rsqrt(jnp.where(variances > 0, variances, 1)))
 
     def _is_wide(self, rank: int) -> bool:
         return max(self.widths) > max(EXACT_TRUNCATION_COLUMNS, 4 * rank)

@@ -43,7 +43,8 @@ class RRSQRT(AbstractFlatFilter):
             pays where the model error has many more columns than `rank`.
         scaling: Weights for the truncation, each the inverse of a typical error: a flat vector, or
             one number or array for each leaf of the state. "auto" gives each leaf the same total
-            variance, anew in each cycle. Without any, variables in small units are dropped.
+            variance, anew in each cycle. Without any, variables in small units are dropped,
+            except at full rank.
         propagation: "tangent" linearizes the model and the observation operator.
             "finite-difference" runs them once for each column, and so takes a `da.BlackBox`.
         omega: For "finite-difference": the step, as a multiple of each column. The default is 1.
@@ -104,7 +105,7 @@ class RRSQRT(AbstractFlatFilter):
     def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Reduced:
         mean, cov = prior.moments()
         root = self._root(model, jnp.zeros((model.size, 0), model.dtype), [cov])
-        factor = root.of_prior(min(self.rank, model.size))
+        factor = self._for_truncation(root).of_prior(min(self.rank, model.size))
         rotated = cov.rank > factor.shape[1] and not isinstance(cov, Diagonal)
         return root.reduced(mean, self._settled(root, factor) if rotated else factor)
 
@@ -113,9 +114,10 @@ class RRSQRT(AbstractFlatFilter):
         root = self._root(model, factor, errors)
         if not errors:
             return root.reduced(mean, factor)
+        weighted = self._for_truncation(root)
         if self.iterations is None or self.precision is None:
-            return root.reduced(mean, self._settled(root, root.by_eigenvectors()))
-        factor, steps, residual = root.by_lanczos(self.iterations, self.precision)
+            return root.reduced(mean, self._settled(root, weighted.by_eigenvectors()))
+        factor, steps, residual = weighted.by_lanczos(self.iterations, self.precision)
         return root.reduced(mean, self._settled(root, factor), steps, residual)
 
     def _update(
@@ -145,7 +147,11 @@ class RRSQRT(AbstractFlatFilter):
             rank=estimate.rank,
             variance_kept=estimate.variance_kept,
         )
-        new = dataclasses.replace(estimate, mean=x + analysis.increment, factor=analysis.factor.T)
+        # An exact observation of what the factor has no variance left in divides by rounding error.
+        exact = (measurement.noise.diag() == 0).any()
+        impossible = exact & (info.log_likelihood < -1 / jnp.finfo(x.dtype).eps)
+        mean = jnp.where(impossible, jnp.nan, x + analysis.increment)
+        new = dataclasses.replace(estimate, mean=mean, factor=analysis.factor.T)
         return new, cast(IterationInfo, info)
 
     def _review(self, info: IterationInfo) -> None:
@@ -156,6 +162,10 @@ class RRSQRT(AbstractFlatFilter):
     ) -> Root:
         root = Root(factor, errors, fit_scaling(self.scaling, model))
         return root.balanced(model.layout) if self.automatic else root
+
+    def _for_truncation(self, root: Root) -> Root:
+        """At full rank any weights give the same covariance, and these lose none to rounding."""
+        return root.standardized() if self.rank >= len(root.weights) else root
 
     def _settled(self, root: Root, factor: Float[Array, "n q"]) -> Float[Array, "n q"]:
         return factor if self.propagation == "tangent" else root.aligned(factor)

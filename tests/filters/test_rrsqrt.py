@@ -56,6 +56,30 @@ def test_low_rank_is_the_kalman_filter_with_the_best_truncation(truncation):
     assert not np.any(result.std) and not np.any(result.info.rank)
 
 
+@pytest.mark.parametrize("truncation", TRUNCATIONS)
+def test_full_rank_needs_no_scaling(truncation):
+    units = np.repeat([1.0, 1e-9], N // 2)
+    system = da.System(
+        F * units[:, None] / units,
+        H / units,
+        model_error=da.LowRank(G * units[:, None]),
+        obs_error=R,
+    )
+    prior = da.Gaussian(np.zeros(N), da.LowRank(G * units[:, None], units**2))
+    result = da.assimilate(da.RRSQRT(rank=N, truncation=truncation), system, prior, OBS)
+    expected = kalman_filter(np.zeros(N), G @ G.T + np.eye(N), F, G @ G.T, H, R, VALUES)
+    assert_allclose(result.mean / units, expected.mean, atol=1e-9)
+    assert_allclose(result.std / units, expected.std, atol=1e-9)
+
+
+def test_exact_observations_need_a_column_each():
+    system = SYSTEM.replace(model_error=WEIGHTS, obs_error=0.0)
+    result = da.assimilate(da.RRSQRT(rank=M), system, CERTAIN, OBS[:1])
+    assert_allclose(H @ result.mean[0], VALUES[0], atol=1e-9)
+    with pytest.raises(da.DivergenceError, match="exact observations"):
+        da.assimilate(da.RRSQRT(rank=M - 1), system, CERTAIN, OBS[:1])
+
+
 def test_automatic_scaling_does_not_depend_on_units():
     def run(unit):
         units = np.repeat([1.0, unit], N // 2)
