@@ -35,6 +35,8 @@ class Effort(NamedTuple):
 class Solver(NamedTuple):
     """Conjugate gradients that stop at a relative residual of `rtol`, or after `iterations` steps.
 
+    The residual is measured against the solution, so it bounds the relative error. The right-hand
+    side would not do: one accurate observation can make it so long that the others go unfitted.
     Unlike `solve`, it takes a guess, and gives its last iterate where it falls short.
     """
 
@@ -60,10 +62,10 @@ class Solver(NamedTuple):
         """Start from the best multiple of `guess`, which cannot harm a derivative's solve."""
         scale = jnp.max(jnp.abs(b))  # keeps the squares within range
         b, guess = safe_divide(b, scale), safe_divide(guess, jnp.max(jnp.abs(guess)))
-        initial = b @ b
 
         def unfinished(carry: tuple) -> Array:
-            return (carry[0] < self.iterations) & (carry[-1] > self.rtol**2 * initial)
+            k, x, _, _, size = carry
+            return (k < self.iterations) & (size > self.rtol**2 * (x @ x))
 
         def step(carry: tuple) -> tuple:
             k, x, residual, direction, size = carry
@@ -75,9 +77,9 @@ class Solver(NamedTuple):
             turned = residual + jnp.where(k < 0, 0, new_size / size) * direction
             return k + 1, x + length * direction, residual, turned, new_size
 
-        start = (jnp.int32(-1), jnp.zeros_like(b), b, guess, initial)
+        start = (jnp.int32(-1), jnp.zeros_like(b), b, guess, b @ b)
         k, x, _, _, size = jax.lax.while_loop(unfinished, step, start)
-        residual = jnp.sqrt(safe_divide(size, initial))
+        residual = jnp.sqrt(safe_divide(size, x @ x))
         x = jnp.where(jnp.isfinite(size), scale * x, jnp.nan)
         return x, Effort(jnp.maximum(k, 0).astype(b.dtype), residual)
 

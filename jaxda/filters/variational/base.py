@@ -75,8 +75,8 @@ class AbstractVariationalFilter(AbstractFlatFilter):
                 √`rtol` times the increment, as the second is on a linear system.
             iterations: The most conjugate-gradient steps in one solve. A run warns if they are
                 too few.
-            rtol: The relative residual at which a solve ends: by default 2e-12, or 6e-6 in
-                float32. Gradients are about as accurate.
+            rtol: The residual, relative to the solution, at which a solve ends: by default 2e-12,
+                or 6e-6 in float32. Gradients are about as accurate.
             samples: How to find variances and the likelihood: "exact", or from this many random
                 perturbations. "auto" is exact if that needs no matrix over 512 × 512, and else 16.
         """

@@ -11,7 +11,12 @@ from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Prior
 from jaxda.filters.base import Key
 from jaxda.filters.state import AbstractEstimate
-from jaxda.filters.variational.base import AbstractVariationalFilter, Outcome, VariationalInfo
+from jaxda.filters.variational.base import (
+    EXACT_SIZE,
+    AbstractVariationalFilter,
+    Outcome,
+    VariationalInfo,
+)
 from jaxda.filters.variational.uncertainty import (
     Inverse,
     exact_inverse,
@@ -112,7 +117,12 @@ def _analysis_variance(
     if samples is None and len(r) < len(v):
         Jt = transposed(J, v)
         inverse = exact_inverse(lambda w: J(Jt(w)), r, width)
-        return B.diag() - spread(inverse.rows, Jt), inverse
+        if len(v) > EXACT_SIZE:
+            return B.diag() - spread(inverse.rows, Jt), inverse
+        # Joseph's form, as that difference loses its digits where B is far above R.
+        Z = sweep(lambda row: (Jt(row), None), inverse.rows, width)[0]
+        kept = unit_rows(len(v), None, v.dtype) - Z.T @ Z
+        return spread(jnp.concatenate([kept, inverse.rows.T @ Z])), inverse
     inverse = posterior(J, v, samples, solver, width)
     left = spread(inverse.rows)
     if samples is None:

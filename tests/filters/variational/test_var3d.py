@@ -149,3 +149,31 @@ def test_envar_is_the_kalman_analysis_of_the_hybrid_covariance():
     mean, _, density = kalman_update(members.mean(0), P, H, 0.3 * np.eye(3), y)
     assert_allclose(np.append(result.mean["a"], result.mean["u"]), mean, 0, 1e-9)
     assert_allclose(result.log_likelihood, density, 1e-9)
+
+
+def test_an_accurate_observation_hides_no_other_and_a_vague_background_no_variance_in_float32():
+    system = da.System(np.eye(4), da.Select([0, 1, 2]), obs_error=[1e-6, 1, 1])
+    result = analyze(da.Var3D(background=[1, 1, 3e7, 2]), system, np.zeros(4, "float32"), [1, 1, 1])
+    assert_allclose(result.mean[0], [1, 0.5, 1, 0], 1e-4)
+    assert_allclose(result.std[0] ** 2, [1e-6, 0.5, 1, 2], 1e-4)
+
+
+WHITE = da.Ensemble([179, 0, 0] + np.vstack([np.eye(3), -np.eye(3)]) * 2.5**0.5)
+
+
+@pytest.mark.parametrize(
+    "filter",
+    [da.Var4D(background=1.0), da.EnVar(background=1.0), da.EnOI(background=WHITE)],
+    ids=lambda filter: type(filter).__name__,
+)
+def test_angles_with_correlated_errors_and_a_gap(filter):
+    def wrap(degrees):
+        return (degrees + 180) % 360 - 180
+
+    R = 0.5 + 0.5 * np.eye(3)
+    system = da.System(
+        np.eye(3), lambda x, c: wrap(x), obs_error=R, residual=lambda y, h: wrap(y - h)
+    )
+    result = da.assimilate(filter, system, WHITE, da.Observations([0], [[-176, np.nan, 5]]))
+    assert_allclose(result.mean[0], [181, 0, 2], 0, 1e-10)
+    assert_allclose(result.std[0] ** 2, [7 / 15, 1, 7 / 15], 0, 1e-10)
