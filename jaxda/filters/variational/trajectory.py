@@ -93,6 +93,7 @@ class WindowAnalysis(AbstractEstimate):
         control: The control vector, measured from `center`.
         rows: Rows Z for which Zᵀ Z is its covariance.
         joint: log det S + dᵀ S⁻¹ d of the observations in `seen`.
+        readings: Their predictions and error variances, and zeros where there is none.
         age: How many forecasts the window holds.
         window: Their cycles.
         seen: The cycles of the updates, with NaN for observations that are used up.
@@ -106,6 +107,7 @@ class WindowAnalysis(AbstractEstimate):
     control: Float[Array, " c"]
     rows: Float[Array, "k c"]
     joint: Float[Array, ""]
+    readings: Float[Array, "L+1 2 m"]
     age: Int[Array, ""]
     window: Window
     seen: Window
@@ -128,6 +130,7 @@ class WindowAnalysis(AbstractEstimate):
             center=self.center + self.control,
             control=jnp.zeros_like(self.control),
             joint=jnp.zeros_like(self.joint),
+            readings=jnp.zeros_like(self.readings),
             seen=with_rows(self.seen, values=jnp.full_like(self.seen.rows["values"], jnp.nan)),
         )
 

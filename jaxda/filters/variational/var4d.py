@@ -1,6 +1,7 @@
 """Four-dimensional variational assimilation."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Prior
 from jaxda.filters.base import Key
+from jaxda.filters.replay import reproduces
 from jaxda.filters.state import AbstractEstimate, State
 from jaxda.filters.variational.base import (
     AbstractVariationalFilter,
@@ -43,7 +45,8 @@ class Var4D(AbstractVariationalFilter):
     Each cycle fits the window so far, starting from the last fit, and reports its newest state;
     `Var4D.trajectory` gives the rest. A full window's start then moves on by `shift` cycles, and
     its analysis is the next background, so no observation counts twice. The minimization is
-    matrix-free, and preconditioned by the square roots of B and of the model error.
+    matrix-free, and preconditioned by the square roots of B and of the model error. A continued run
+    opens a new window if its system and `background` do not reproduce the state's.
     Reference: Courtier, Thépaut and Hollingsworth (1994); Trémolet (2006).
 
     `std` comes from the inverse Gauss-Newton Hessian, and `log_likelihood` is the joint density of
@@ -126,6 +129,7 @@ class Var4D(AbstractVariationalFilter):
             control=jnp.zeros(controls.size, x.dtype),
             rows=rows,
             joint=jnp.zeros((), x.dtype),
+            readings=jnp.zeros((slots, 2, len(cycle.values)), x.dtype),
             age=jnp.int32(0),
             window=with_rows(empty, time=empty.rows["start"]),
             seen=with_rows(empty, dt=jnp.full(slots, cycle.dt)),
@@ -138,13 +142,27 @@ class Var4D(AbstractVariationalFilter):
         self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle
     ) -> WindowAnalysis:
         fresh = self._open(model, estimate.mean, cycle)
-        if isinstance(estimate, WindowAnalysis) and estimate.rows.shape == fresh.rows.shape:
-            window, seen = (
-                old.resumed(cycle, self.window + 1) for old in (estimate.window, estimate.seen)
-            )
-            if window and seen:
-                return dataclasses.replace(estimate, window=window, seen=seen)
-        return fresh
+        if not isinstance(estimate, WindowAnalysis) or estimate.rows.shape != fresh.rows.shape:
+            return fresh
+        window, seen = (
+            old.resumed(cycle, self.window + 1) for old in (estimate.window, estimate.seen)
+        )
+        if not (window and seen):
+            return fresh
+        replayed = _runner(self._controls(model, cycle), estimate, cycle)(estimate.control)
+        holds = reproduces(replayed, estimate.trajectory)
+        if cycle.values.size:
+            readings = _in_each_slot(_reading, model, estimate, cycle, estimate.trajectory)
+            holds &= reproduces(readings, estimate.readings)
+        return either(
+            holds,
+            dataclasses.replace(estimate, window=window, seen=seen),
+            dataclasses.replace(
+                fresh,
+                window=with_rows(window, **fresh.window.rows),
+                seen=with_rows(seen, **fresh.seen.rows),
+            ),
+        )
 
     def _forecast(
         self, model: FlatSystem, estimate: WindowAnalysis, cycle: Cycle, key: Key
@@ -159,6 +177,7 @@ class Var4D(AbstractVariationalFilter):
             center=controls.rolled(now.center),
             control=controls.rolled(now.control),
             rows=jax.vmap(controls.rolled)(now.rows),
+            readings=jnp.roll(now.readings, -1, axis=0),
             age=now.age + 1,
             window=now.window.pushed(cycle),
             seen=now.seen.pushed(unseen),
@@ -181,13 +200,10 @@ class Var4D(AbstractVariationalFilter):
     def _analyze(
         self, controls: Controls, estimate: WindowAnalysis, cycle: Cycle
     ) -> tuple[WindowAnalysis, Outcome]:
-        model, solver, seen = controls.model, self._solver(controls.model), estimate.seen
+        model, solver = controls.model, self._solver(controls.model)
 
-        def in_each_slot(function: Any, *arrays: Array) -> Array:
-            def one(cycle: Cycle, at: Array, *more: Array) -> Array:
-                return function(Measurement.of(model, cycle, at=at), *more)
-
-            return jax.vmap(one)(seen.cycles(cycle), estimate.trajectory, *arrays)
+        def in_each_slot(function: Callable, *arrays: Array) -> Array:
+            return _in_each_slot(function, model, estimate, cycle, *arrays)
 
         def fit(trajectory: Float[Array, "L+1 n"]) -> Array:
             return in_each_slot(whitened_residual, trajectory).ravel()
@@ -204,8 +220,26 @@ class Var4D(AbstractVariationalFilter):
         analysis = dataclasses.replace(
             estimate, trajectory=trajectory, control=v, rows=inverse.rows, joint=joint
         )
+        readings = _in_each_slot(_reading, model, analysis, cycle, trajectory)
+        analysis = dataclasses.replace(analysis, readings=readings)
         minimum = minimum._replace(effort=minimum.effort.worst(inverse.effort))
         return _with_spread(analysis, M), Outcome(minimum, misfit, joint - estimate.joint)
+
+
+def _in_each_slot(
+    function: Callable, model: FlatSystem, estimate: WindowAnalysis, cycle: Cycle, *arrays: Array
+) -> Array:
+    """`function` of each slot's measurement and its rows of the `arrays`."""
+
+    def one(cycle: Cycle, at: Array, *more: Array) -> Array:
+        return function(Measurement.of(model, cycle, at=at), *more)
+
+    return jax.vmap(one)(estimate.seen.cycles(cycle), estimate.trajectory, *arrays)
+
+
+def _reading(measurement: Measurement, x: Float[Array, " n"]) -> Float[Array, "2 m"]:
+    variances = jnp.where(measurement.observed, measurement.noise.diag(), 0)
+    return jnp.stack([measurement.predict(x), variances])
 
 
 def _runner(controls: Controls, estimate: WindowAnalysis, cycle: Cycle) -> Map:

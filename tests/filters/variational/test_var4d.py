@@ -155,3 +155,14 @@ def test_strong_constraint_gradients_on_lorenz96_match_central_differences():
     print("\nrelative errors:", both(p)[1] / central - 1, forward / central - 1)
     assert_allclose(both(p)[1], central, 1e-5)
     assert_allclose(forward, central, 1e-5)
+
+
+@pytest.mark.parametrize("change", [{"dynamics": F.T}, {"observe": -H}, {"obs_error": 2 * R}])
+def test_a_run_that_continues_with_another_system_does_not_refit_the_past_with_it(change):
+    var4d, system = da.Var4D(background=B, window=3, shift=2), SYSTEM.replace(**change)
+    state = da.assimilate(var4d, SYSTEM, PRIOR, OBS[:2]).state
+    result = da.assimilate(var4d, system, state, OBS[2:4])
+    matrices = (system.dynamics, Q, system.observe, change.get("obs_error", R))
+    expected = kalman_filter(state.mean, B, *matrices, VALUES[2:4])
+    assert_allclose(result.mean, expected.mean, 0, 1e-8)
+    assert_allclose(result.info.log_likelihood, expected.log_likelihood, 0, 1e-8)
