@@ -19,10 +19,18 @@ from jaxda.filters.ensemble.base import Revision, moved
 from jaxda.filters.ensemble.etkf import AbstractGlobalFilter
 from jaxda.filters.ensemble.finite_size import finite_size_inflation
 from jaxda.filters.info import Info
+from jaxda.filters.replay import reproduces
 from jaxda.filters.state import AbstractEstimate, Members
 from jaxda.filters.window import Window
 from jaxda.linalg.cholesky import inverse_cholesky
 from jaxda.linalg.transform import transform
+
+NARROWING = 1 / 3
+"""Step k keeps this to the power k of the forecast's anomalies, and the last step none.
+
+If some directions narrowed at once, the model's curvature along the others would pass for a steep
+slope along them, and narrow them further until the members collapsed.
+"""
 
 Noise = dict[str, Float[Array, "*L N k"]]
 """Each member's draws of the "additive" model error and of the model's "inner" noise, if any."""
@@ -53,6 +61,7 @@ class IEnKS(AbstractGlobalFilter):
     `window * iterations + 2` forecasts of the ensemble, and needs no derivative of the model.
 
     Results hold at the window's end, as a filter's do; `da.smooth` gives those of earlier times.
+    A continued run opens a new window if its model does not reproduce the state's.
     Reference: Bocquet and Sakov (2014); with `window=1`, Sakov, Oliver and Bertino (2012).
 
     Args:
@@ -105,7 +114,11 @@ class IEnKS(AbstractGlobalFilter):
         if isinstance(estimate, WindowMembers):
             window = estimate.window.resumed(cycle, self.window)
             if window is not None and Layout.of(estimate.noise) == Layout.of(fresh.noise):
-                return dataclasses.replace(estimate, inflation=fresh.inflation, window=window)
+                replayed = _replay(model, estimate.start, window.cycles(cycle), estimate.noise)
+                holds = reproduces(replayed, estimate.members)
+                start = jnp.where(holds, estimate.start, fresh.start)
+                window = window.cleared(~holds)
+                return dataclasses.replace(fresh, start=start, noise=estimate.noise, window=window)
         return fresh
 
     def _forecast(self, model: FlatSystem, estimate: Any, cycle: Cycle, key: Key) -> WindowMembers:
@@ -115,10 +128,11 @@ class IEnKS(AbstractGlobalFilter):
             own = jax.random.fold_in(key, ("inner", "additive").index(name))
             draws[name] = cov.sample(own, len(estimate.members))
         oldest = jax.tree.map(lambda rows: rows[0], (estimate.window.cycles(cycle), estimate.noise))
+        start = estimate.members if self.window == 1 else _advance(model, estimate.start, *oldest)
         return dataclasses.replace(
             estimate,
             members=_advance(model, estimate.members, cycle, draws),
-            start=_advance(model, estimate.start, *oldest),
+            start=start,
             noise={k: jnp.concatenate([v[1:], draws[k][None]]) for k, v in estimate.noise.items()},
             window=estimate.window.pushed(cycle),
         )
@@ -131,8 +145,11 @@ class IEnKS(AbstractGlobalFilter):
         rotation, changed = self._rotation(key, estimate.members), forecast.measurement.any
         eye = jnp.eye(len(estimate.members), dtype=model.dtype)
 
-        def improve(carry: tuple, is_last: Array) -> tuple[tuple, None]:
+        def improve(carry: tuple, step: Array) -> tuple[tuple, None]:
             iterate = self._improve(carry[0], self._evidence(model, carry[1], cycle, plan))
+            is_last = step == self.iterations
+            kept = jnp.where(is_last, 0, NARROWING**step)
+            iterate = iterate._replace(root=iterate.root + kept * (eye - iterate.root))
             turn = None if rotation is None else jnp.where(is_last, rotation, eye)
 
             def fitted(members: Array, inflate: bool = False) -> Array:
@@ -148,7 +165,7 @@ class IEnKS(AbstractGlobalFilter):
 
         first = Iterate(jnp.zeros_like(eye[0]), eye, eye[0, 0])
         carry = (first, estimate.members, estimate.start, estimate.noise)
-        steps = jnp.arange(self.iterations) == self.iterations - 1
+        steps = jnp.arange(1, self.iterations + 1, dtype=model.dtype)
         last, members, start, noise = jax.lax.scan(improve, carry, steps)[0]
 
         def revision(members: Float[Array, "N n"]) -> Float[Array, "N n"]:

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import least_squares, minimize
 
 import jaxda as da
-from tests.reference import matrix_power
+from tests.reference import kalman_filter, matrix_power
 
 N, KEY = 5, jax.random.key(0)
 rng = np.random.default_rng(0)
@@ -81,3 +81,23 @@ def test_bad_settings_are_refused_by_name(kind):
         kind(members=1)
     with pytest.raises(ValueError, match="`obs_error`"):
         da.assimilate(kind(), da.System(M, H, obs_error=0.0), da.Ensemble(MEMBERS), OBS)
+
+
+def test_a_run_that_continues_with_another_model_does_not_replay_the_past_with_it():
+    filter, system = da.IEnKS(window=2, iterations=2), da.System(M, H, obs_error=R)
+    state = da.assimilate(filter, system, da.Ensemble(MEMBERS), OBS[:3]).state
+    result = da.assimilate(filter, system.replace(dynamics=M.T), state, OBS[3:])
+    expected = kalman_filter(state.mean, state.cov, M.T, 0, H, np.diag(R), VALUES[3:])
+    assert_allclose(result.mean, expected.mean, 0, 1e-10)
+    assert_allclose(result.std, expected.std, 0, 1e-10)
+
+
+@pytest.mark.parametrize("kind", [da.EnKFN, da.IEnKS])
+def test_repeated_angles_with_a_gap_and_a_spread_far_above_their_error_in_float32(kind):
+    def residual(observed, predicted):
+        return (observed - predicted + 1e5) % 2e5 - 1e5
+
+    system = da.System(1.0, np.ones((4, 1)), obs_error=1.0, residual=residual)
+    prior = da.Ensemble(np.array([[-1e4], [0], [1e4]], "float32"))
+    result = da.assimilate(kind(), system, prior, da.Observations([0], [[1, np.nan, 2 + 2e5, 3]]))
+    assert_allclose([result.mean[0, 0], result.std[0, 0] ** 2], [2, 1 / 3], 0.03)
