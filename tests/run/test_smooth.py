@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
 
 import jaxda as da
-from tests.reference import gaspari_cohn, matrix_power
+from tests.reference import gaspari_cohn, kalman_update, matrix_power
 
 T, N, KEY = 8, 4, jax.random.key(0)
 TIMES = np.arange(1.0, T + 1)
@@ -300,3 +300,39 @@ def test_bad_arguments_are_refused_by_name():
         run(da.KF(), 1.5)
     with pytest.raises(ValueError, match="members"):
         da.smooth(da.KF(), PERFECT, da.Gaussian(X0, P0), OBS, save="members")
+
+
+def test_unscented_smoother_tells_a_small_spread_from_rounding_in_float32():
+    # The model makes the second element a constant with rounding error, which tells nothing.
+    def step(x, cycle):
+        return jnp.stack([x[0], (x[1] / 3 + 0.7) - x[1] / 3])
+
+    system = da.System(step, da.Select([0]), model_error=[1.0, 0.0], obs_error=1.0)
+    obs = da.Observations([0, 1, 2], 2e5 + np.array([np.nan, 3.0, 3.0]))
+    result = da.smooth(da.UKF(), system, da.Gaussian(np.array([2e5, 0], "float32"), 1.0), obs)
+    rounding = np.spacing(np.float32(2e5))
+    assert_allclose(result.mean[:, 0] - 2e5, [9 / 8, 9 / 4, 21 / 8], 0, 2 * rounding)
+    assert_allclose(result.std[0] ** 2, [5 / 8, 1], 0, 2 * rounding)
+
+
+def test_every_kind_of_smoother_follows_uneven_times_inputs_and_own_variances():
+    def step(x, cycle):
+        return x + cycle.dt * (M @ x - x) + cycle.inputs * cycle.start
+
+    times, inputs = np.array([0, 0.3, 1.0, 1.2, 2.0]), np.arange(5.0)
+    variances = np.linspace(0.1, 1, 10).reshape(5, 2)
+    means, paths = [X0], [np.eye(N)]
+    for start, dt, push in zip(times, np.diff(times), inputs[1:], strict=False):
+        F = np.eye(N) + dt * (M - np.eye(N))
+        means.append(F @ means[-1] + push * start)
+        paths.append(F @ paths[-1])
+    G, noise = np.concatenate(paths), np.kron(np.eye(5), R) + np.diag(variances.ravel())
+    joint = np.ravel(means), G @ P0 @ G.T, np.kron(np.eye(5), H), noise, VALUES[:5].ravel()
+    mean, cov, _ = kalman_update(*joint)
+    obs = da.Observations(times, VALUES[:5], variances=variances, inputs=inputs)
+    problem = da.System(step, H, obs_error=R), da.Ensemble(MEMBERS), obs
+    state = da.assimilate(da.Var4D(background=P0, window=4), *problem).state
+    filters = da.KF(), da.UKF(), da.IEnKS(window=2, iterations=2)
+    for result in (da.Var4D.trajectory(state), *(da.smooth(f, *problem) for f in filters)):
+        assert_allclose(np.ravel(result.mean), mean, 0, 1e-8)
+        assert_allclose(np.ravel(result.std) ** 2, np.diag(cov), 0, 1e-8)

@@ -136,7 +136,8 @@ class UnscentedSmoother(AbstractSmoother):
         # squares the relative error that the damping leaves.
         epsilon = jnp.finfo(P.dtype).eps
         floor = epsilon**0.75 + 2 * len(P) * epsilon
-        damping = jax.lax.stop_gradient(floor * jnp.diagonal(P) + (floor * mean) ** 2)
+        grain = max(8 * epsilon, 2e-12)  # float32 has few digits to spare between mean and spread
+        damping = jax.lax.stop_gradient(floor * jnp.diagonal(P) + (grain * mean) ** 2)
         gain = _regress(cross, P, damping)
         return Transition(gain + _regress(gain * damping[None], P, damping))
 
