@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -54,4 +55,18 @@ def kalman_update(
     shrunk = P - product(K, HP)  # (I - K H) P
     cov = symmetrize(shrunk - product(K, H(shrunk.T) - noise.mv(K.T)).T)
     info = Info.of(measurement, innovation, jnp.diagonal(S), gain.joint(innovation))
-    return Moments(estimate.mean + product(K, innovation), cov), info
+    analysis = Moments(estimate.mean + product(K, innovation), cov)
+    return without_remnants(analysis, estimate, measurement), info
+
+
+def without_remnants(analysis: Moments, forecast: Moments, measurement: Measurement) -> Moments:
+    """Zero the rounding error that is left of a variable's covariances once it is known exactly.
+
+    Its correlations would be noise of order one, and the next square root would spread that. The
+    derivative is kept, as an observation error that grows from zero gives the variance back.
+    """
+    cov = analysis.cov
+    least = float(jnp.finfo(cov.dtype).eps) ** 1.5 * forecast.variance
+    known = (analysis.variance <= least) & jnp.any(measurement.noise.diag() == 0)
+    remnants = jnp.where(known[:, None] | known[None, :], jax.lax.stop_gradient(cov), 0)
+    return Moments(analysis.mean, cov - remnants)

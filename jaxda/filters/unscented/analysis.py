@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxda.core.measurement import Measurement
 from jaxda.filters.info import Info
-from jaxda.filters.kalman.dense import Gain, kalman_update
+from jaxda.filters.kalman.dense import Gain, kalman_update, without_remnants
 from jaxda.filters.state import Moments
 from jaxda.filters.unscented.transform import Transform, directions_of, pad_rows, paired
 from jaxda.linalg.gram import gram
@@ -84,8 +84,8 @@ def redrawn_analysis(
     directions = directions_of(estimate.cov)
     points, A = estimate.mean[None] + transform.steps(directions), paired(directions)
     regression = Regression.of(measurement, transform, points)
-    mean = estimate.mean + regression.increment(A)
-    return Moments(mean, gram(regression.shrink(A))), regression.info()
+    analysis = Moments(estimate.mean + regression.increment(A), gram(regression.shrink(A)))
+    return without_remnants(analysis, estimate, measurement), regression.info()
 
 
 def linear_analysis(estimate: Moments, measurement: Measurement) -> tuple[Moments, UnscentedInfo]:

@@ -82,17 +82,5 @@ class UKF(AbstractUnscentedFilter):
         measurement, observe = Measurement.of(model, cycle, at=None), model.system.observe
         is_linear = eqx.is_array(observe) or isinstance(observe, Select | Interpolate)
         if is_linear and model.system.residual is None:
-            analysis, info = linear_analysis(estimate, measurement)
-        else:
-            analysis, info = redrawn_analysis(estimate, measurement, self._transform(model.size))
-        return _without_remnants(analysis, estimate, measurement), info
-
-
-def _without_remnants(analysis: Moments, forecast: Moments, measurement: Measurement) -> Moments:
-    """Zero the rounding error that is left of a variable's covariances once it is known exactly.
-
-    Its correlations would be noise of order one, and the next square root would spread that.
-    """
-    least = float(jnp.finfo(analysis.cov.dtype).eps) ** 1.5 * forecast.variance
-    known = (analysis.variance <= least) & jnp.any(measurement.noise.diag() == 0)
-    return Moments(analysis.mean, jnp.where(known[:, None] | known[None, :], 0, analysis.cov))
+            return linear_analysis(estimate, measurement)
+        return redrawn_analysis(estimate, measurement, self._transform(model.size))
