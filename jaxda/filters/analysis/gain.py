@@ -1,5 +1,7 @@
 """Analyses through the Kalman gain K, with or without tapered covariances."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -15,6 +17,7 @@ from jaxda.filters.kalman.dense import Gain
 from jaxda.linalg.cholesky import inverse_cholesky
 from jaxda.linalg.solve import inverse_sqrt_poles, solve
 from jaxda.linalg.symmetric import sqrtm
+from jaxda.linalg.transform import transform
 
 MAX_STEPS = 10_000
 LARGEST, POLES = 1e10, 40  # the rational square root is good to 1e-12 for eigenvalues up to this
@@ -24,22 +27,44 @@ def gain_analysis(
     X: Float[Array, "r n"], evidence: Evidence, shifts: Float[Array, "r m"]
 ) -> Analysis:
     """Move the mean by K times the innovation, and each row of X by K times its row of `shifts`."""
+    B, joint = jnp.concatenate([evidence.innovation[None], shifts]), None
+    if evidence.taper is None:
+        (moves, joint), reached = _global_moves(X, evidence, B), evidence.measurement.any
+    else:
+        moves, reached = cross_product(X, evidence.Y, evidence, _tapered_solve(evidence, B.T))
+        moves = _with_placeless(moves, X, evidence, lambda x: _global_moves(x, evidence, B)[0])
+    return Analysis(moves[0], X + moves[1:], reached, joint)
+
+
+def _global_moves(
+    X: Float[Array, "r n"], evidence: Evidence, B: Float[Array, "c m"]
+) -> tuple[Float[Array, "c n"], Float[Array, ""]]:
+    """B Kᵀ for the untapered gain, and `Analysis.joint`. B's first row is the innovation."""
     measurement, d, Y = evidence[:3]
     noise, (r, m) = measurement.noise, Y.shape
-    B = jnp.concatenate([d[None], shifts])
-    reached, joint = measurement.any, None
-    if evidence.taper is not None:
-        moves, reached = cross_product(X, Y, evidence, _tapered_solve(evidence, B.T))
-    elif m <= r:
+    if m <= r:
         gain = Gain.of(X.T @ Y, Y.T @ Y + noise.dense())
-        moves, joint = B @ gain.matrix.T, gain.joint(d)
-    else:  # the same gain, solved among the r rows
-        S, white = evidence.whitened()
-        W = inverse_cholesky(jnp.eye(r, dtype=X.dtype) + S @ S.T)
-        weights = noise.whiten(B.T).T @ S.T @ W.T @ W
-        misfit = jnp.sum((white - weights[0] @ S) ** 2) + jnp.sum(weights[0] ** 2)
-        moves, joint = weights @ X, noise.logdet() - 2 * jnp.log(jnp.diagonal(W)).sum() + misfit
-    return Analysis(moves[0], X + moves[1:], reached, joint)
+        return B @ gain.matrix.T, gain.joint(d)
+    S, white = evidence.whitened()  # the same gain, solved among the r rows
+    W = inverse_cholesky(jnp.eye(r, dtype=X.dtype) + S @ S.T)
+    weights = noise.whiten(B.T).T @ S.T @ W.T @ W
+    misfit = jnp.sum((white - weights[0] @ S) ** 2) + jnp.sum(weights[0] ** 2)
+    return weights @ X, noise.logdet() - 2 * jnp.log(jnp.diagonal(W)).sum() + misfit
+
+
+def _with_placeless(
+    moves: Float[Array, "c n"],
+    X: Float[Array, "r n"],
+    evidence: Evidence,
+    move: Callable[[Float[Array, "r rest"]], Float[Array, "c rest"]],
+) -> Float[Array, "c n"]:
+    """`moves`, in which the elements with no place get the untapered `move` of their part of X.
+
+    A tapered S takes distant observations for independent, so each would correct them in full.
+    """
+    placement = evidence.measurement.model.placement
+    rest = placement.split(X)[1]
+    return placement.join(placement.split(moves)[0], move(rest)) if rest.size else moves
 
 
 def _tapered_solve(evidence: Evidence, B: Float[Array, "m c"]) -> Float[Array, "m c"]:
@@ -64,7 +89,13 @@ def tapered_sqrt_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysi
         mean_part, factor_part = W.T @ (W @ d[:, None]), V.T @ (V @ Y.T)
     else:
         mean_part, factor_part = _sparse_sqrt_solves(Y, d, evidence)
+
+    def untapered(rest: Float[Array, "r rest"]) -> Float[Array, "1+r rest"]:
+        new = transform(rest, Y, d)
+        return jnp.concatenate([new.increment[None], rest - new.factor])
+
     moves, reached = cross_product(X, Y, evidence, jnp.hstack([mean_part, factor_part]))
+    moves = _with_placeless(moves, X, evidence, untapered)
     return Analysis(moves[0], X - moves[1:], reached)
 
 

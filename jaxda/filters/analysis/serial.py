@@ -29,10 +29,7 @@ def serial_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysis:
 
     def take_one(block: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         sensor, innovation, variance = row
-        y, innovation = block[sensor, 0, 1:], innovation - block[sensor, 0, 0]
-        total = y @ y + variance
-        move = jnp.append(innovation / total, -y / (total + safe_sqrt(total * variance)))
-        joint = jnp.log(total) + innovation**2 / total
+        y, move, joint = _adjust(block[sensor, 0], innovation, variance)
         return _regress(block, y, move, reach, sensor), (y, move, joint)
 
     sensors = jnp.arange(len(d))
@@ -50,11 +47,38 @@ def serial_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysis:
         return Analysis(new[0], new[1:], measurement.any, joint)
     placement, reach = measurement.model.placement, evidence.reach("sensors", "places")
     placed, rest = placement.split(X)
-    rest = replay(rest[:, None], None)[:, 0] if rest.size else _block(rest[:, None]).T[:, 0]
+    rest = _untapered(Y, d, variances) @ rest if rest.size else _block(rest[:, None]).T[:, 0]
     new = placement.join(replay(placed, reach), rest)
     return Analysis(
         new[0], new[1:], evidence.everywhere(_reached(reach, measurement.observed)), joint
     )
+
+
+def _adjust(
+    seen: Float[Array, " 1+r"], innovation: Float[Array, ""], variance: Float[Array, ""]
+) -> tuple[Float[Array, " r"], Float[Array, " 1+r"], Float[Array, ""]]:
+    """From an observation's row of the block: its anomalies, its move, and its part of `joint`."""
+    y, innovation = seen[1:], innovation - seen[0]
+    total = y @ y + variance
+    move = jnp.append(innovation / total, -y / (total + safe_sqrt(total * variance)))
+    return y, move, jnp.log(total) + innovation**2 / total
+
+
+def _untapered(
+    Y: Float[Array, "r m"], d: Float[Array, " m"], variances: Float[Array, " m"]
+) -> Float[Array, "1+r r"]:
+    """The analysis with no taper, as a matrix that acts on anomalies, at a cost linear in m.
+
+    Elements with no place need it. The tapered moves leave distant innovations whole, so each of
+    those would correct such an element again.
+    """
+
+    def take_one(block: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        y, move, _ = _adjust(row[0] @ block, *row[1:])
+        return block + jnp.outer(block[:, 1:] @ y, move), None
+
+    identity = jnp.eye(len(Y), len(Y) + 1, 1, dtype=Y.dtype)
+    return jax.lax.scan(take_one, identity, (Y.T, d, variances))[0].T
 
 
 def _block(anomalies: Float[Array, "r layers k"]) -> Float[Array, "k layers 1+r"]:
