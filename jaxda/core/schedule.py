@@ -35,7 +35,7 @@ class Schedule:
     @classmethod
     def of(cls, times: np.ndarray, origin: Any, unit: str, t0: Any) -> "Schedule":
         """The schedule of `times` from `t0`, which is None, a time, a date or an earlier state."""
-        clock = Clock() if origin is None else Clock(origin, unit)
+        clock = Clock() if times.dtype.kind in "iuf" else Clock(origin, unit)
         given, start, lag = t0 is not None, t0, None
         if hasattr(t0, "time") and hasattr(t0, "std"):
             clock, start, lag = _continued(t0, clock, times)
@@ -49,7 +49,7 @@ class Schedule:
         elif start is None:
             start = counts[0] if origin is not None else 0.0
         else:
-            start = _as_start(start, clock)
+            start = _as_start(start, clock.origin, unit)
             epsilon[0] = max(epsilon[0], timing.resolution(start.dtype))
         ends = np.concatenate([[float(start)], counts])
         schedule = cls(clock, ends, timing.intervals(ends, epsilon), lag)
@@ -102,13 +102,13 @@ class Schedule:
         )
 
 
-def _as_start(t0: Any, clock: Clock) -> np.ndarray:
+def _as_start(t0: Any, origin: Any, unit: str) -> np.ndarray:
     start = timing.as_times("t0", t0)
-    if start.shape != () or (timing.are_dates(start) and clock.origin is None):
-        kind = "number, as `times` are" if clock.origin is None else "date"
+    if start.shape != () or (timing.are_dates(start) and origin is None):
+        kind = "number, as `times` are" if origin is None else "date"
         raise TypeError(f"`t0` must be one {kind}, but got {t0!r}.")
     if start.dtype.kind not in "iuf":
-        start = np.asarray(timing.count(start, clock.origin, clock.unit or "day"))
+        start = np.asarray(timing.count(start, origin, unit))
     if not np.isfinite(start):
         raise ValueError(f"`t0` must be finite, but is {t0}.")
     return start
@@ -124,9 +124,10 @@ def _continued(state: Any, clock: Clock, times: np.ndarray) -> tuple[Clock, Any,
                 "own run, as in `obs[100:]`."
             )
         known = clock
-    if known.unit != clock.unit:
-        was, now = (f"dates in {c.unit}s" if c.unit else "plain numbers" for c in (known, clock))
-        raise ValueError(f"The state counts time as {was}, but `times` has {now}. Use the same.")
+    if known.kind != clock.kind:
+        raise ValueError(
+            f"The state counts time as {known.kind}, but `times` has {clock.kind}. Use the same."
+        )
     clock, time, exact = dataclasses.replace(known, time=None), state.time, known.time
     if is_traced(time):
         return clock, exact, time if exact is None else time - exact

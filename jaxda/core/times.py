@@ -18,14 +18,21 @@ class Clock:
     """What a state knows about time on the host, so that a run can be continued exactly.
 
     Attributes:
-        origin: The date from which time is counted, or None where times are plain numbers.
-        unit: The unit in which dates are counted.
+        origin: The date from which time is counted, or None where times are not dates.
+        unit: The unit in which dates or durations are counted, or None for plain numbers.
         time: In float64, the time at which the last run ended, if it is known.
     """
 
     origin: Any = None
     unit: str | None = None
     time: float | None = None
+
+    @property
+    def kind(self) -> str:
+        """How time is counted, in words. A run can be continued only in the same way."""
+        if self.unit is None:
+            return "plain numbers"
+        return f"{'durations' if self.origin is None else 'dates'} in {self.unit}s"
 
 
 def as_times(name: str, times: Any) -> np.ndarray:

@@ -103,3 +103,14 @@ def test_host_data_stays_concrete_through_jit():
         )
 
     assert inspect(system, observed([1.0, 2.0], locations=[10.0])) == 15
+
+
+def test_durations_keep_their_unit_in_t0_and_in_a_continued_run():
+    hour = np.timedelta64(1, "h")
+    obs = observed(np.array([7, 8]) * hour, time_unit="hour")
+    assert_array_equal(obs.cycles(6 * hour).dt, [1, 1])
+    state = da.assimilate(da.KF(), WALK, PRIOR, obs, t0=6 * hour).state
+    ahead = da.forecast(da.KF(), WALK, state, [240 * hour])
+    assert_allclose(ahead.std[0] ** 2, state.std**2 + 232)
+    with pytest.raises(ValueError, match="durations in hours, but `times` has durations in days"):
+        da.assimilate(da.KF(), WALK, state, observed([240 * hour]))
