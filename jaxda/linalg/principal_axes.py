@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxda.linalg.gram import gram
-from jaxda.linalg.guards import full_precision, safe_divide, safe_sqrt
-from jaxda.linalg.symmetric import noise_floor, symmetrize
+from jaxda.linalg.guards import safe_divide, safe_sqrt
+from jaxda.linalg.symmetric import eigh
 
 SLACK = 1e-6  # settles exact ties, such as 80% of 40 equal variances, whatever the rounding
 
@@ -33,13 +33,13 @@ def first_rows(rows: Float[Array, "k n"], count: Int[Array, ""] | int) -> Float[
 def principal_rows(A: Float[Array, "r n"]) -> Float[Array, "min(r,n) n"]:
     """Orthogonal rows S, longest first, with Sᵀ S = Aᵀ A: the axes, scaled by their deviations."""
     if A.shape[0] < A.shape[1]:
-        return _axes(A @ A.T)[1] @ A
+        return gram(_axes(A @ A.T)[1], A)
     axes = _axes(gram(A))[1]
     # This covariance is diagonal, but its derivative is not where tied axes were held still. The
     # root's off-diagonal terms carry that part.
-    cov = gram(A @ axes.T)
+    cov = gram(A @ axes)
     std = safe_sqrt(jnp.diagonal(cov))
-    return safe_divide(cov + jnp.diag(jnp.diagonal(cov)), std[:, None] + std[None, :]) @ axes
+    return safe_divide(cov + jnp.diag(jnp.diagonal(cov)), std[:, None] + std[None, :]) @ axes.T
 
 
 def project(
@@ -51,25 +51,12 @@ def project(
         return transposed.T, rank
     variances, axes = _axes(gram(A))
     rank = choose_rank(variances)
-    kept = first_rows(axes, rank)
+    kept = first_rows(axes.T, rank)
     return A @ gram(kept), rank
 
 
-@jax.custom_jvp
 def _axes(cov: Float[Array, "k k"]) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
-    """Eigenvalues, largest first, and eigenvectors as rows."""
-    values, vectors = jnp.linalg.eigh(cov)
-    return values[::-1], vectors.T[::-1]
-
-
-@_axes.defjvp
-@full_precision
-def _axes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
-    values, axes = _axes(primals[0])
-    change = axes @ symmetrize(tangents[0]) @ axes.T
-    gaps = values[:, None] - values[None, :]
+    """Eigenvalues, largest first, and eigenvectors as columns."""
     # Rounding widens a tie from cycle to cycle. Two axes that close would spin so fast that the
     # terms which should cancel downstream would leave nothing but their error.
-    near = jnp.finfo(values.dtype).eps ** 0.5 * jnp.abs(values[:, None] + values[None, :])
-    turn = change * safe_divide(1, jnp.where(jnp.abs(gaps) > near + noise_floor(values), gaps, 0))
-    return (values, axes), (jnp.diagonal(change), turn @ axes)
+    return eigh(cov, tie=float(jnp.finfo(cov.dtype).eps) ** 0.5)

@@ -4,9 +4,14 @@ import functools
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from jaxda.linalg.guards import full_precision, safe_divide, safe_sqrt
+
+EIGENPAIRS = "jaxda.eigenpairs"
+"""The name under which a checkpoint must save them. Rounding picks the basis where eigenvalues tie,
+so a second run can pick another, to which the later cycles' cotangents do not belong."""
 
 
 def symmetrize(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -20,19 +25,21 @@ def noise_floor(eigenvalues: Float[Array, " n"]) -> Float[Array, ""]:
     return 4 * len(eigenvalues) ** 0.5 * epsilon * jnp.max(jnp.abs(eigenvalues), initial=0)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _eigh(matrix: Float[Array, "n n"], split: int | None) -> tuple[Array, Array]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _eigh(matrix: Float[Array, "n n"], split: int | None, tie: float) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(matrix)
     return values[::-1], vectors[:, ::-1]
 
 
 @_eigh.defjvp
 @full_precision
-def _eigh_jvp(split: int | None, primals: tuple[Array], tangents: tuple[Array]) -> tuple:
-    values, vectors = _eigh(primals[0], split)
+def _eigh_jvp(
+    split: int | None, tie: float, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple:
+    values, vectors = (checkpoint_name(a, EIGENPAIRS) for a in _eigh(primals[0], split, tie))
     change = vectors.T @ symmetrize(tangents[0]) @ vectors
     gaps = values[None, :] - values[:, None]
-    counts = jnp.abs(gaps) > noise_floor(values)
+    counts = jnp.abs(gaps) > noise_floor(values) + tie * jnp.abs(values[None, :] + values[:, None])
     if split is not None:
         kept = jnp.arange(len(values)) < split
         counts &= kept[None, :] != kept[:, None]
@@ -40,9 +47,14 @@ def _eigh_jvp(split: int | None, primals: tuple[Array], tangents: tuple[Array]) 
     return (values, vectors), (jnp.diagonal(change), vectors @ turn)
 
 
-def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-    """Eigenvalues, largest first, and eigenvectors, which are held still where eigenvalues tie."""
-    return _eigh(matrix, None)
+def eigh(
+    matrix: Float[Array, "n n"], tie: float = 0.0
+) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """Eigenvalues, largest first, and eigenvectors, which are held still where eigenvalues tie.
+
+    Two tie if their gap is within rounding error, plus the share `tie` of their sum.
+    """
+    return _eigh(matrix, None, tie)
 
 
 def leading_subspace(matrix: Float[Array, "n n"], rank: int) -> Float[Array, "n rank"]:
@@ -50,7 +62,7 @@ def leading_subspace(matrix: Float[Array, "n n"], rank: int) -> Float[Array, "n 
 
     Only gaps between a kept and a dropped eigenvalue enter the derivative.
     """
-    return _eigh(matrix, rank)[1][:, :rank]
+    return _eigh(matrix, rank, 0.0)[1][:, :rank]
 
 
 def _roots(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
@@ -83,4 +95,8 @@ def truncate(factor: Float[Array, "n c"], rank: int) -> Float[Array, "n rank"]:
     columns = factor.shape[1]
     if columns <= rank:
         return jnp.pad(factor, ((0, 0), (0, rank - columns)))
-    return factor @ leading_subspace(factor.T @ factor, rank)
+    rows = factor
+    if len(factor) <= rank:  # all is kept, so scale the rows: small units are then not rounded away
+        lengths = jnp.linalg.norm(jax.lax.stop_gradient(factor), axis=1, keepdims=True)
+        rows = safe_divide(factor, lengths)
+    return factor @ leading_subspace(rows.T @ rows, rank)

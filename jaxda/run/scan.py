@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
+from jaxda.linalg.symmetric import EIGENPAIRS
+
+SAVED = jax.checkpoint_policies.save_only_these_names(EIGENPAIRS)
 SHORT = 32  # runs up to this long are checkpointed cycle by cycle
 
 
@@ -21,6 +24,7 @@ def scan_cycles(
 ) -> tuple[PyTree, PyTree]:
     """`jax.lax.scan` in blocks of about √T rows, of which reverse mode stores only the starts.
 
+    It also stores the eigenvectors of a filter that truncates, which a rerun might not reproduce.
     `report(rows)` is traced after each block. Leaves of `state` that are not arrays stay fixed.
     """
     state, fixed = eqx.partition(state, eqx.is_array)
@@ -42,7 +46,8 @@ def scan_cycles(
         return one(state, rows[1]) if block == 1 else jax.lax.scan(unless_padding, state, rows)
 
     def reported(state: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
-        result = (jax.checkpoint(many, prevent_cse=False) if checkpoint else many)(state, rows)
+        run = jax.checkpoint(many, prevent_cse=False, policy=SAVED) if checkpoint else many
+        result = run(state, rows)
         if report:
             report(block)
         return result

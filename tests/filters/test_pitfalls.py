@@ -177,3 +177,54 @@ def test_sekf_equals_the_stacked_analysis_of_each_window_on_a_nonlinear_model():
         G = np.asarray(jax.jacfwd(g)(x))
         x = f(f(x + 0.5 * G.T @ np.linalg.solve(0.5 * G @ G.T + 0.2 * np.eye(2), y - g(x))))
         assert_allclose(actual, x, 1e-10)
+
+
+def test_exact_observations_leave_a_covariance_that_has_a_square_root():
+    system = da.System(np.eye(4), da.Select([0, 2]), obs_error=0.0)
+    for A in np.random.default_rng(0).normal(size=(30, 4, 4)):
+        cov = once(da.KF(), system, da.Gaussian(np.zeros(4), A @ A.T), [1, 2]).state.cov
+        root = da.Dense(cov).sqrt()
+        assert_allclose(root @ root.T, cov, 0, 1e-12)
+
+
+def test_variance_grows_with_an_observation_error_of_zero():
+    def variance(error):
+        system = da.System(ONE, ONE, obs_error=error)
+        return once(da.KF(), system, da.Gaussian([0.0], 3.0), [1.0]).state.cov[0, 0]
+
+    assert_allclose(jax.jvp(variance, (0.0,), (1.0,)), (0, 1), 0, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        da.DEnKF,
+        da.EAKF,
+        lambda localization: da.RRKF(
+            rank=6, localization=localization, localize="covariance" if localization else "domain"
+        ),
+    ],
+    ids=["gain", "serial", "square root"],
+)
+def test_localization_leaves_a_parameter_its_global_analysis(build):
+    rng = np.random.default_rng(0)
+    level = rng.normal(size=6)
+    prior = da.Ensemble({"level": level, "u": level[:, None] + 0.1 * rng.normal(size=(6, 12))})
+    system = da.System(
+        lambda x, cycle: x, da.Select(np.arange(1, 13)), obs_error=0.5, geometry=da.Grid(12)
+    )
+    y = np.r_[np.nan, np.ones(11)]
+    local, whole = (
+        once(build(localization=taper), system, prior, y) for taper in (da.GaspariCohn(1.0), None)
+    )
+    assert_allclose(local.mean["level"], whole.mean["level"], 1e-10)
+    assert_allclose(local.std["level"], whole.std["level"], 1e-10)
+
+
+def test_full_rank_keeps_a_variable_in_small_units():
+    units = np.float32([1e2, 1, 1e-3])
+    M = (0.9 * np.eye(3) + 0.05) * units[:, None] / units[None, :]
+    system = da.System(M, np.diag(1 / units), model_error=units**2, obs_error=1.0)
+    problem = system, da.Gaussian(0 * units, units**2), da.Observations([1, 2], np.ones((2, 3)))
+    reduced, full = (da.assimilate(filter, *problem) for filter in (da.RRKF(rank=3), da.KF()))
+    assert_allclose(reduced.std, full.std, 1e-5)

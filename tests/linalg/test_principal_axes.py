@@ -1,9 +1,12 @@
+import re
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from jaxda.linalg.principal_axes import principal_rows, project, significant
+from jaxda.run.scan import scan_cycles
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -38,3 +41,11 @@ def test_values_and_slopes_at_tied_nearly_tied_and_zero_variances(shape):
     assert_allclose(dS.T @ S + S.T @ dS, change.T @ A + A.T @ change, 0, 1e-12)
     assert_allclose(projected, best(A), 0, 1e-13)
     assert_allclose(slope, (best(A + 1e-6 * change) - best(A - 1e-6 * change)) / 2e-6, 0, 1e-7)
+
+
+def test_a_checkpointed_gradient_does_not_choose_its_axes_again():
+    def loss(A):
+        return scan_cycles(lambda A, _: (principal_rows(A), None), A, np.zeros(40))[0].sum()
+
+    program = jax.jit(jax.grad(loss)).lower(np.eye(3)).compile().as_text()
+    assert len(re.findall(r'custom_call_target="\w*syev', program)) == 1
