@@ -25,6 +25,7 @@ from jaxda.filters.ensemble.base import as_members, forecast_members, initial_me
 from jaxda.filters.info import Info
 from jaxda.filters.preconditions import require_invertible_obs_error
 from jaxda.filters.state import AbstractEstimate, Members
+from jaxda.filters.window import either
 from jaxda.linalg.control import batch_max
 
 COLLAPSED = 1.01  # an effective size under this is one particle
@@ -94,7 +95,7 @@ class ParticleFilter(AbstractFlatFilter):
         threshold: Resample once the effective size is at most this share of the members.
         jitter: Members that resampling duplicates get Gaussian noise: the ensemble's own spread
             times `jitter` N^(-1/(n+4)). By default it is 0 if the system has a model error to part
-            them, and else 1.
+            them, and else 1. Set it if that error is zero, or leaves out a parameter.
         gradient: "pathwise" is the exact derivative of this run, with each resampling's choice of
             members held fixed. It misses how that choice depends on the parameters, so it is a
             biased estimate of the true likelihood's gradient, however many members there are.
@@ -141,7 +142,7 @@ class ParticleFilter(AbstractFlatFilter):
         new = jax.lax.cond(
             batch_max(due), lambda old: self._resample(model, old, key), lambda old: old, estimate
         )
-        new = jax.tree.map(lambda a, b: jnp.where(due, a, b), new, estimate)
+        new = either(due, new, estimate)
         members = forecast_members(self, model, new.members, cycle, noise_key)
         return Particles(members, new.log_weights)
 

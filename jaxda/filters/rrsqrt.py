@@ -147,11 +147,7 @@ class RRSQRT(AbstractFlatFilter):
             rank=estimate.rank,
             variance_kept=estimate.variance_kept,
         )
-        # An exact observation of what the factor has no variance left in divides by rounding error.
-        exact = (measurement.noise.diag() == 0).any()
-        impossible = exact & (info.log_likelihood < -1 / jnp.finfo(x.dtype).eps)
-        mean = jnp.where(impossible, jnp.nan, x + analysis.increment)
-        new = dataclasses.replace(estimate, mean=mean, factor=analysis.factor.T)
+        new = dataclasses.replace(estimate, mean=x + analysis.increment, factor=analysis.factor.T)
         return new, cast(IterationInfo, info)
 
     def _review(self, info: IterationInfo) -> None:

@@ -5,7 +5,7 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxda.core.cycle import Cycle, unless_idle
 from jaxda.core.flat import FlatSystem
@@ -64,3 +64,15 @@ def trajectory(model: FlatSystem, x: Float[Array, " n"], cycles: Cycle) -> Float
         return x, x
 
     return jax.lax.scan(step, x, cycles)[1]
+
+
+def reproduces(replayed: Float[Array, "k *d"], stored: Float[Array, "k *d"]) -> Bool[Array, ""]:
+    """Whether the rows agree, to half the digits of each column."""
+    epsilon, sizes = jnp.finfo(stored.dtype).eps, jnp.abs(stored).max(0, keepdims=True)
+    slack = epsilon**0.5 * sizes + 100 * epsilon * sizes.max()
+    return jnp.all(jnp.abs(replayed - stored) <= slack)
+
+
+def either(condition: Bool[Array, ""], first: PyTree, second: PyTree) -> PyTree:
+    """`first` if `condition` holds, and else `second`."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)

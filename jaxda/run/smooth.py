@@ -30,6 +30,7 @@ from jaxda.run.driver import Options, run_filter
 from jaxda.run.lagged import Trail, _Smoother, joined, rows, without_trail
 from jaxda.run.result import Result
 from jaxda.run.saving import SaveLike, Saving
+from jaxda.run.scan import SAVED
 
 SMOOTHERS: dict[type, Any] = {
     AbstractKalmanFilter: KalmanSmoother,
@@ -180,7 +181,8 @@ def _backward(
 
     before = rows((analyses, cycles.time), slice(-1))
     after = rows((forecasts, counts, dataclasses.replace(cycles, may_idle=False)), slice(1, None))
-    future, step = smoother.no_future(state.estimate), jax.checkpoint(step, prevent_cse=False)
+    future = smoother.no_future(state.estimate)
+    step = jax.checkpoint(step, prevent_cse=False, policy=SAVED)
     smoothed = jax.lax.scan(step, future, (*before, *after), reverse=True)[1]
     last = saving.smoothed(state, smoother.hold(state.estimate), state.time)
     return joined(smoothed, jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], last))

@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxda.core.covariance.kinds import Diagonal
+from jaxda.core.measurement import Measurement
 from jaxda.filters.analysis.result import Analysis, Evidence
 from jaxda.linalg.guards import safe_sqrt
 from jaxda.localization.neighbors import Reach, Side
@@ -35,6 +36,8 @@ def serial_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysis:
     sensors = jnp.arange(len(d))
     _, (ys, moves, joints) = jax.lax.scan(take_one, _block(Y[:, None]), (sensors, d, variances))
     joint = constant + joints.sum()
+    spent = (variances == 0) & _is_rounding_error(ys, Y, measurement)
+    moves = jnp.where(spent[:, None], jnp.nan, moves)
 
     def replay(anomalies: Float[Array, "r layers k"], reach: Reach | None) -> Array:
         def apply(block: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
@@ -62,6 +65,15 @@ def _adjust(
     total = y @ y + variance
     move = jnp.append(innovation / total, -y / (total + safe_sqrt(total * variance)))
     return y, move, jnp.log(total) + innovation**2 / total
+
+
+def _is_rounding_error(
+    ys: Float[Array, "m r"], Y: Float[Array, "r m"], measurement: Measurement
+) -> Bool[Array, " m"]:
+    """Whose anomalies were used up before its turn. An exact observation would divide by them."""
+    values = jnp.where(measurement.observed, measurement.cycle.values, 0)
+    epsilon = float(jnp.finfo(Y.dtype).eps)
+    return jnp.sum(ys**2, axis=1) <= (100 * epsilon) ** 2 * (jnp.sum(Y**2, axis=0) + values**2)
 
 
 def _untapered(

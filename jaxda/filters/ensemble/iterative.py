@@ -19,9 +19,8 @@ from jaxda.filters.ensemble.base import Revision, moved
 from jaxda.filters.ensemble.etkf import AbstractGlobalFilter
 from jaxda.filters.ensemble.finite_size import finite_size_inflation
 from jaxda.filters.info import Info
-from jaxda.filters.replay import reproduces
 from jaxda.filters.state import AbstractEstimate, Members
-from jaxda.filters.window import Window
+from jaxda.filters.window import Window, reproduces
 from jaxda.linalg.cholesky import inverse_cholesky
 from jaxda.linalg.transform import transform
 

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -20,7 +19,7 @@ from jaxda.filters.base import AbstractFlatFilter, Key
 from jaxda.filters.info import Info
 from jaxda.filters.kalman.dense import kalman_update
 from jaxda.filters.state import AbstractEstimate, Moments
-from jaxda.filters.window import Window, trajectory
+from jaxda.filters.window import Window, either, reproduces, trajectory
 from jaxda.linalg.symmetric import symmetrize
 
 
@@ -84,16 +83,20 @@ class SEKF(AbstractFlatFilter):
 
     def _resume(self, model: FlatSystem, estimate: Any, cycle: Cycle) -> WindowStart:
         is_own = isinstance(estimate, WindowStart)
-        if is_own and (window := estimate.window.resumed(cycle, self.window)):
-            return dataclasses.replace(estimate, window=window)
-        return self._open(model, estimate.mean, Window.empty(cycle, self.window))
+        if not (is_own and (window := estimate.window.resumed(cycle, self.window))):
+            return self._open(model, estimate.mean, Window.empty(cycle, self.window))
+        replayed = trajectory(model, estimate.start, window.cycles(cycle))[-1:]
+        return either(
+            reproduces(replayed, estimate.background[None]),
+            dataclasses.replace(estimate, window=window),
+            self._open(model, estimate.mean, window.cleared(jnp.array(True))),
+        )
 
     def _forecast(
         self, model: FlatSystem, estimate: WindowStart, cycle: Cycle, key: Key
     ) -> WindowStart:
         fresh = self._open(model, estimate.mean, estimate.window.cleared(jnp.array(True)))
-        is_full = estimate.age >= self.window
-        estimate = jax.tree.map(lambda a, b: jnp.where(is_full, a, b), fresh, estimate)
+        estimate = either(estimate.age >= self.window, fresh, estimate)
         background, M = model.jacobian(estimate.background, cycle)
         return dataclasses.replace(
             estimate,
@@ -113,7 +116,5 @@ class SEKF(AbstractFlatFilter):
         G = H(estimate.sensitivity)
         innovation = departure - G @ estimate.correction.mean
         correction, info = kalman_update(estimate.correction, measurement, innovation, G.__matmul__)
-        mean = trajectory(model, estimate.start + correction.mean, estimate.window.cycles(cycle))[
-            -1
-        ]
-        return dataclasses.replace(estimate, mean=mean, correction=correction), info
+        states = trajectory(model, estimate.start + correction.mean, estimate.window.cycles(cycle))
+        return dataclasses.replace(estimate, mean=states[-1], correction=correction), info

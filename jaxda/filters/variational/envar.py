@@ -1,5 +1,6 @@
 """The hybrid ensemble-variational filter."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -41,7 +42,8 @@ class EnVar(AbstractVariationalFilter):
     P is a cycled ensemble's covariance, and ρ the taper between the state's places, so an
     observation may be of any part of the state. An LETKF, or with no taper an ETKF, updates the
     anomalies, which are then centered on the variational analysis. Only `observe` is
-    differentiated. Reference: Hamill and Snyder (2000); Wang et al. (2013).
+    differentiated. Elements with no place, such as parameters, come from a second analysis with no
+    taper. Reference: Hamill and Snyder (2000); Wang et al. (2013).
 
     `std` is the ensemble's spread, of which B is no part. `log_likelihood` is the joint density
     under the hybrid covariance, and `innovation_std` leaves ρ out; as in `da.Var3D`, both are
@@ -111,12 +113,21 @@ class EnVar(AbstractVariationalFilter):
             measurement, *measurement.sample(estimate.members), self.localization, plan
         )
 
-        def hybrid(u: Float[Array, " n"]) -> Float[Array, " n"]:
-            return (1 - self.weight) * B.mv(u) + self.weight * _tapered_mv(X, evidence, u)
-
         innovation, H = measurement.linearize(x)
         samples, width = self._samples(len(innovation)), X.size + len(innovation)
-        increment, outcome = self._minimize(measurement, x, hybrid, samples, width)
+
+        def minimize(evidence: Evidence) -> tuple[Float[Array, " n"], Outcome]:
+            def hybrid(u: Float[Array, " n"]) -> Float[Array, " n"]:
+                return (1 - self.weight) * B.mv(u) + self.weight * _tapered_mv(X, evidence, u)
+
+            return self._minimize(measurement, x, hybrid, samples, width)
+
+        increment, outcome = minimize(evidence)
+        if self.localization is not None and not all(model.placement.layers):
+            placement, (untapered, other) = model.placement, minimize(evidence._replace(taper=None))
+            increment = placement.join(placement.split(increment)[0], placement.split(untapered)[1])
+            effort = outcome.minimum.effort.worst(other.minimum.effort)
+            outcome = dataclasses.replace(outcome, minimum=outcome.minimum._replace(effort=effort))
         static = variances(lambda v: H(B.sqrt_mv(v)), jnp.zeros(B.rank, x.dtype), samples, width)
         expected = (1 - self.weight) * static + self.weight * jnp.sum(H(X.T) ** 2, axis=1)
         analysis = transform_analysis(X, evidence)
@@ -152,7 +163,11 @@ class EnVar(AbstractVariationalFilter):
 def _tapered_mv(
     X: Float[Array, "N n"], evidence: Evidence, u: Float[Array, " n"]
 ) -> Float[Array, " n"]:
-    """(ρ ∘ Xᵀ X) u = Σ x ∘ ρ (x ∘ u) over the rows x. Elements with no place are not tapered."""
+    """(ρ ∘ Xᵀ X) u = Σ x ∘ ρ (x ∘ u) over the rows x.
+
+    ρ is 1 among elements with no place, and 0 between them and the rest: 1 there is no correlation
+    matrix.
+    """
     if evidence.taper is None:
         return (X @ u) @ X
     placement = evidence.measurement.model.placement
@@ -160,7 +175,4 @@ def _tapered_mv(
     local, placeless = jnp.sum(placed * u_placed[None], axis=1), rest @ u_rest
     ones = jnp.ones((1, placement.places), u.dtype)
     smoothed, _ = tapered_product(evidence.reach("places", "places"), ones[None], ones, local.T)
-    return placement.join(
-        jnp.sum(placed * (smoothed + placeless[:, None, None]), axis=0),
-        (local.sum(1) + placeless) @ rest,
-    )
+    return placement.join(jnp.sum(placed * smoothed, axis=0), placeless @ rest)

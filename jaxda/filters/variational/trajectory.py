@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import LowRank
 from jaxda.core.cycle import Cycle, unless_idle
 from jaxda.core.flat import FlatSystem
 from jaxda.filters.state import AbstractEstimate
-from jaxda.filters.window import Window
+from jaxda.filters.window import Window, either
 
 
 class Trajectory(NamedTuple):
@@ -166,8 +166,3 @@ class WindowAnalysis(AbstractEstimate):
 def with_rows(window: Window, **rows: Any) -> Window:
     """The window with some of its cycles' fields replaced."""
     return Window(window.rows | rows, window.max_dt)
-
-
-def either(condition: Bool[Array, ""], first: PyTree, second: PyTree) -> PyTree:
-    """`first` if `condition` holds, and else `second`."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)

@@ -16,7 +16,6 @@ from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Prior
 from jaxda.filters.base import Key
-from jaxda.filters.replay import reproduces
 from jaxda.filters.state import AbstractEstimate, State
 from jaxda.filters.variational.base import (
     AbstractVariationalFilter,
@@ -28,12 +27,11 @@ from jaxda.filters.variational.trajectory import (
     Controls,
     Trajectory,
     WindowAnalysis,
-    either,
     with_rows,
 )
 from jaxda.filters.variational.uncertainty import posterior, sweep, unit_rows
 from jaxda.filters.variational.var3d import whitened_residual
-from jaxda.filters.window import Window
+from jaxda.filters.window import Window, either, reproduces
 from jaxda.linalg.gauss_newton import gauss_newton
 from jaxda.linalg.guards import safe_sqrt
 from jaxda.linalg.normal_equations import Map

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
@@ -134,7 +135,7 @@ def test_envar_is_the_kalman_analysis_of_the_hybrid_covariance():
     """Two layers and a parameter with no place, seen through averages."""
     places, count, weight = 12, 5, 0.7
     members, y = rng.normal(size=(count, 1 + 2 * places)), rng.normal(size=3)
-    H = np.pad(rng.uniform(size=(3, 2 * places)), ((0, 0), (1, 0))) / 5
+    H = rng.uniform(size=(3, 1 + 2 * places)) / 5
     system = da.System(
         lambda x, cycle: x, H, obs_error=0.3, geometry=da.Grid(places, periodic=True)
     )
@@ -144,10 +145,14 @@ def test_envar_is_the_kalman_analysis_of_the_hybrid_covariance():
     result = da.assimilate(envar, system, prior, obs)
     gaps = np.abs(np.arange(places)[:, None] - np.arange(places))
     rho = np.tile(gaspari_cohn(np.minimum(gaps, places - gaps), 2.0), (2, 2))
-    P = weight * np.pad(rho, (1, 0), constant_values=1) * np.cov(members.T)
-    P += (1 - weight) * np.diag([2.0] + [0.5] * 2 * places)
-    mean, _, density = kalman_update(members.mean(0), P, H, 0.3 * np.eye(3), y)
-    assert_allclose(np.append(result.mean["a"], result.mean["u"]), mean, 0, 1e-9)
+
+    def hybrid(rho):
+        P = weight * rho * np.cov(members.T) + (1 - weight) * np.diag([2.0] + [0.5] * 2 * places)
+        return kalman_update(members.mean(0), P, H, 0.3 * np.eye(3), y)
+
+    mean, _, density = hybrid(scipy.linalg.block_diag(1, rho))
+    assert_allclose(np.ravel(result.mean["u"]), mean[1:], 0, 1e-9)
+    assert_allclose(result.mean["a"], hybrid(1)[0][0], 0, 1e-9)
     assert_allclose(result.log_likelihood, density, 1e-9)
 
 
