@@ -30,7 +30,7 @@ def waves(variance: float) -> LowRank:
 
 def generate(key: PRNGKeyArray, cycles: int, *, sensors: int, damping: float, noise: float) -> Twin:
     """Evenly spaced cells are observed every five steps. A step adds waves of variance `noise`."""
-    added = noise * np.sum(damping ** (2 * np.arange(STEPS)))  # a drift keeps their covariance
+    added = noise * sum(damping ** (2 * k) for k in range(STEPS))  # a drift keeps their covariance
     system = System(
         Advection(CELLS, damping=damping),
         Select(np.arange(0, CELLS, CELLS // sensors)),

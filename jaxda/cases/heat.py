@@ -1,7 +1,7 @@
 """The heat equation under a sparse grid of sensors, after Bardsley et al. (2013)."""
 
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 SIGNAL_TO_NOISE = 50
 
 
-def sensors(x: Float[Array, "n n"], cycle: Cycle | None = None) -> Float[Array, " m"]:
+def sensors(x: Float[Any, "n n"], cycle: Cycle | None = None) -> Float[Array, " m"]:
     """A weighted mean of 3 × 3 nodes in each block of 8 × 8."""
     blocks = x.reshape(len(x) // 8, 8, -1, 8)
     rows = blocks[:, 2] + 2 * blocks[:, 3] + blocks[:, 4]

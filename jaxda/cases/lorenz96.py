@@ -60,9 +60,10 @@ def _finite_size(label: str, published: float, source: str, **settings: Any) -> 
     return Method(label, EnKFN, settings, published, source, default=label == "EnKFN")
 
 
-def _var4d(label: str, window: int, scale: float, published: float) -> Method:
-    settings = {"scale": scale, "window": window, "shift": 1}
-    return Method(label, Var4D, settings, published, WINDOWED, climatology, label == "4D-Var")
+def _var4d(label: str, window: int, variance: float, published: float) -> Method:
+    """These figures reproduce with a multiple of the identity, and not of the climatology."""
+    settings = {"background": variance, "window": window, "shift": 1}
+    return Method(label, Var4D, settings, published, WINDOWED, default=label == "4D-Var")
 
 
 def _inflated(label: str, rule: Any = None, **own: float) -> Method:

@@ -44,7 +44,7 @@ def figure(twin: Twin, results: dict[str, Result]) -> Any:
     from jaxda import plot
 
     drawing = Figure(figsize=(12, 8), layout="constrained")
-    above, below = drawing.subfigures(2, height_ratios=[3, 4])
+    above, below = drawing.subfigures(2, height_ratios=[3, 4], squeeze=False).flat
     error_against_rank(above.subplots(), CASES[0], twin, results)
     label, result = next(iter(results.items()))
     truth, estimate = np.asarray(twin.truth[-1]), np.asarray(result.mean[-1])

@@ -41,6 +41,10 @@ class AbstractFlatFilter(AbstractFilter):
     _is_kalman_when_linear: ClassVar[bool] = False
     """Whether its likelihood is exact on a linear system, so that `tune` can give errors."""
 
+    def __init_subclass__(cls, init: bool = True) -> None:
+        """`init=False` tells type checkers that a subclass inherits its constructor."""
+        super().__init_subclass__()
+
     @abc.abstractmethod
     def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Any:
         """The estimate of a prior. `cycle` is the first one, for its shapes."""

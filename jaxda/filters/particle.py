@@ -137,10 +137,10 @@ class ParticleFilter(AbstractFlatFilter):
     def _forecast(
         self, model: FlatSystem, estimate: Particles, cycle: Cycle, key: Key
     ) -> Particles:
-        noise_key, key = jax.random.split(require_key(self, key, "to resample"))
+        noise_key, own = jax.random.split(require_key(self, key, "to resample"))
         due = estimate.effective_size <= self.threshold * len(estimate.members)
         new = jax.lax.cond(
-            batch_max(due), lambda old: self._resample(model, old, key), lambda old: old, estimate
+            batch_max(due), lambda old: self._resample(model, old, own), lambda old: old, estimate
         )
         new = either(due, new, estimate)
         members = forecast_members(self, model, new.members, cycle, noise_key)

@@ -184,6 +184,7 @@ class RRSQRT(AbstractFlatFilter):
 
     def _secants(self, change: Callable[[Array], Array], columns: Float[Array, "k q"]) -> Array:
         """`change(omega * column) / omega` for each column."""
+        assert self.omega is not None
         return jax.vmap(change, 1, 1)(columns * self.omega) / self.omega
 
 

@@ -1,7 +1,7 @@
 """The state of every built-in filter, and the estimates that the families keep inside it."""
 
 import abc
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,7 +18,10 @@ from jaxda.linalg.guards import safe_sqrt
 class AbstractEstimate(eqx.Module):
     """What a filter believes about the flat state. Restart files store its fields by name."""
 
-    mean: eqx.AbstractVar[Float[Array, " n"]]
+    if TYPE_CHECKING:  # a checker would take an abstract variable for an argument of `__init__`
+        mean = cast(Any, None)
+    else:
+        mean: eqx.AbstractVar[Float[Array, " n"]]
 
     @property
     @abc.abstractmethod
@@ -72,7 +75,7 @@ class Members(AbstractEstimate):
     inflation: PyTree = None
 
     @property
-    def mean(self) -> Float[Array, " n"]:  # type: ignore[override]
+    def mean(self) -> Float[Array, " n"]:
         return self.members.mean(-2)
 
     @property

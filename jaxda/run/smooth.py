@@ -105,7 +105,7 @@ def smooth(
         arguments = (result.state, result.saved[KEPT], cycles, locations, result.rejected)
         with own_exceptions(system) as wait:
             smoothed = wait(_backward(smoother, forward, system, *arguments))
-    return _finish(result, *smoothed, throw)
+    return _finish(result, smoothed, throw)
 
 
 def _smoother_of(filter: Any) -> AbstractSmoother:
@@ -188,10 +188,9 @@ def _backward(
     return joined(smoothed, jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], last))
 
 
-def _finish(
-    result: Result, record: dict[str, PyTree], finite: Bool[Array, " T"], throw: bool
-) -> Result:
+def _finish(result: Result, smoothed: Smoothed, throw: bool) -> Result:
     """The filter's result with the smoothed outputs in it."""
+    record, finite = smoothed
     saved = {name: value for name, value in result.saved.items() if name != KEPT} | record
     moments = {name: saved.pop(name, None) for name in ("mean", "std")}
     result = dataclasses.replace(result, **moments, saved=saved, ok=result.ok & finite.all())

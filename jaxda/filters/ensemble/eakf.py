@@ -11,7 +11,7 @@ from jaxda.filters.ensemble.base import AbstractEnsembleFilter
 from jaxda.localization.neighbors import Side
 
 
-class EAKF(AbstractEnsembleFilter):
+class EAKF(AbstractEnsembleFilter, init=False):
     """The ensemble adjustment Kalman filter, which takes observations one at a time, in order.
 
     Localization tapers each regression. `log_likelihood` is the sum of each observation's, given

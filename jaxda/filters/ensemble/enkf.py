@@ -14,7 +14,7 @@ from jaxda.filters.preconditions import require_invertible_obs_error
 from jaxda.localization.neighbors import Side
 
 
-class AbstractGainFilter(AbstractEnsembleFilter):
+class AbstractGainFilter(AbstractEnsembleFilter, init=False):
     """An ensemble filter whose localization tapers the covariances in the gain."""
 
     def _tables(self, system: System, obs: Observations) -> dict[tuple[Side, Side], int]:
@@ -23,7 +23,7 @@ class AbstractGainFilter(AbstractEnsembleFilter):
         return taper_tables(obs.sensors)
 
 
-class EnKF(AbstractGainFilter):
+class EnKF(AbstractGainFilter, init=False):
     """The stochastic ensemble Kalman filter: each member sees its own perturbed observations.
 
     The perturbations are centered, so the mean moves exactly by the gain. With `localization`,
@@ -37,7 +37,7 @@ class EnKF(AbstractGainFilter):
         return gain_analysis(X, evidence, (count / (count - 1)) ** 0.5 * errors - evidence.Y)
 
 
-class DEnKF(AbstractGainFilter):
+class DEnKF(AbstractGainFilter, init=False):
     """The deterministic ensemble Kalman filter: the gain moves the mean, half of it the anomalies.
 
     It needs no random numbers and no matrix square root, and leaves a little too much spread. With

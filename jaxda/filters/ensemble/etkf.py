@@ -12,7 +12,7 @@ from jaxda.filters.preconditions import require_invertible_obs_error
 from jaxda.localization.neighbors import Side
 
 
-class AbstractTransformFilter(AbstractEnsembleFilter):
+class AbstractTransformFilter(AbstractEnsembleFilter, init=False):
     """An ensemble filter that takes the symmetric square root among the members."""
 
     def _tables(self, system: System, obs: Observations) -> dict[tuple[Side, Side], int]:
@@ -23,7 +23,7 @@ class AbstractTransformFilter(AbstractEnsembleFilter):
         return transform_analysis(X, evidence)
 
 
-class AbstractGlobalFilter(AbstractTransformFilter):
+class AbstractGlobalFilter(AbstractTransformFilter, init=False):
     """A transform filter that gives every element the same weights."""
 
     def __check_init__(self) -> None:
@@ -34,7 +34,7 @@ class AbstractGlobalFilter(AbstractTransformFilter):
             )
 
 
-class ETKF(AbstractGlobalFilter):
+class ETKF(AbstractGlobalFilter, init=False):
     """The ensemble transform Kalman filter: the exact analysis of the ensemble's own covariance.
 
     It takes no `localization`; that is `da.LETKF`.
@@ -42,7 +42,7 @@ class ETKF(AbstractGlobalFilter):
     """
 
 
-class LETKF(AbstractTransformFilter):
+class LETKF(AbstractTransformFilter, init=False):
     """The local ensemble transform Kalman filter: an exact ETKF for each place on its own.
 
     The taper multiplies the precision of each observation, and no small weight is dropped. Time

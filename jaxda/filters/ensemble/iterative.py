@@ -137,7 +137,7 @@ class IEnKS(AbstractGlobalFilter):
         )
 
     def _assimilate(
-        self, model: FlatSystem, estimate: Any, cycle: Cycle, plan: None, key: Key
+        self, model: FlatSystem, estimate: Any, cycle: Cycle, plan: Any, key: Key
     ) -> tuple[WindowMembers, Info, Revision]:
         forecast = self._evidence(model, estimate.members, cycle, plan)
         memory = self._rule._learn(estimate.inflation, forecast)

@@ -53,7 +53,7 @@ class Term(NamedTuple):
         Probe j sums, with random signs, the columns whose index is j modulo `PROBES`. A row is
         exact if no two of its entries fall in one probe, and unbiased otherwise.
         """
-        signs, groups = jnp.resize(jnp.sign(probe), self.width), jnp.arange(self.width) % PROBES
+        signs, groups = jnp.resize(jnp.sign(probe), (self.width,)), jnp.arange(self.width) % PROBES
 
         def squares(group: Array) -> Array:
             return H(self.root(jnp.where(groups == group, signs, 0))) ** 2

@@ -12,7 +12,7 @@ from jaxda.linalg.lanczos import Operator
 from jaxda.linalg.lbfgs import inverse_bfgs
 
 
-class AbstractInnovationFilter(AbstractKrylovFilter):
+class AbstractInnovationFilter(AbstractKrylovFilter, init=False):
     """One iteration solves (H Pf Hᵀ + R) u = d; a second compresses the analysis covariance."""
 
     def _solve_innovation(self, problem: Problem) -> tuple[Float[Array, " n"], Krylov, Solve]:
@@ -29,7 +29,7 @@ class AbstractInnovationFilter(AbstractKrylovFilter):
         return problem.forecast.multiply(problem.adjoint(krylov.solve(d))), krylov, solve
 
 
-class CGKF(AbstractInnovationFilter):
+class CGKF(AbstractInnovationFilter, init=False):
     """The conjugate-gradient Kalman filter, for states too large for an n × n covariance.
 
     It carries an (n, `iterations`) factor, at the cost of that many tangent-linear runs a cycle and
@@ -56,7 +56,7 @@ class CGKF(AbstractInnovationFilter):
         return Outcome(increment, self._direct(second), trace, second.rank, solve)
 
 
-class LBFGSKF(AbstractInnovationFilter):
+class LBFGSKF(AbstractInnovationFilter, init=False):
     """The Kalman filter with limited-memory BFGS approximations in place of its matrices.
 
     It is `CGKF`, and takes its arguments, but gives a guessed variance to every direction that the

@@ -52,7 +52,7 @@ class VKF(AbstractKalmanFilter):
         return Moments(estimate.mean + analysis.increment, cov), evidence.info(analysis)
 
 
-class AbstractVariationalFilter(AbstractKrylovFilter):
+class AbstractHessianFilter(AbstractKrylovFilter, init=False):
     """One iteration on the Hessian J = Hᵀ R⁻¹ H + Pf⁻¹ gives the increment and J⁻¹."""
 
     @abc.abstractmethod
@@ -95,7 +95,7 @@ class AbstractVariationalFilter(AbstractKrylovFilter):
         return Outcome(increment, *self._invert(problem, krylov), krylov.rank, solve)
 
 
-class CGVKF(AbstractVariationalFilter):
+class CGVKF(AbstractHessianFilter, init=False):
     """The conjugate-gradient variational Kalman filter, for large states with many observations.
 
     It takes the arguments of `CGKF` and runs one iteration a cycle where that runs two, but needs
@@ -131,7 +131,7 @@ class CGVKF(AbstractVariationalFilter):
         return LimitedMemory.low_rank(X), jnp.minimum(jnp.sum(X**2) + rest, total)
 
 
-class LBFGSVKF(AbstractVariationalFilter):
+class LBFGSVKF(AbstractHessianFilter, init=False):
     """The variational Kalman filter with limited-memory BFGS approximations to its inverses.
 
     It is `CGVKF`, with its arguments and its needs, but gives a guessed variance to every direction

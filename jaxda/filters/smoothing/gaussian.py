@@ -18,7 +18,8 @@ from jaxda.filters.state import AbstractEstimate, Moments
 from jaxda.filters.unscented.base import AbstractUnscentedFilter
 from jaxda.linalg.symmetric import symmetrize
 
-Vector, Matrix = Float[Array, " n"], Float[Array, "n n"]
+Vector = Float[Array, " n"]
+Matrix = Float[Array, "n n"]
 
 
 class Held(Moments):

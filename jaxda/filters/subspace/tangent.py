@@ -11,7 +11,7 @@ from jaxda.filters.state import Factored
 from jaxda.filters.subspace.base import AbstractSubspaceFilter
 
 
-class AbstractTangentFilter(AbstractSubspaceFilter):
+class AbstractTangentFilter(AbstractSubspaceFilter, init=False):
     """A subspace filter that runs one tangent for each vector of its basis."""
 
     def _spread(self, model: FlatSystem, estimate: Factored, cycle: Cycle, key: Key) -> Factored:
@@ -23,7 +23,7 @@ class AbstractTangentFilter(AbstractSubspaceFilter):
         return Factored(mean, jnp.concatenate(columns, axis=1))
 
 
-class SubspaceEKF(AbstractTangentFilter):
+class SubspaceEKF(AbstractTangentFilter, init=False):
     """The extended Kalman filter with its increments confined to a fixed basis.
 
     A cycle costs r tangent-linear runs and O((n + m) r²) work, in O((n + m) r) memory. The forecast
@@ -40,7 +40,7 @@ class SubspaceEKF(AbstractTangentFilter):
     """
 
 
-class SubspaceKF(AbstractTangentFilter):
+class SubspaceKF(AbstractTangentFilter, init=False):
     """`SubspaceEKF` for linear systems, with the same arguments.
 
     With one observation at `t0` it solves a static inverse problem, and needs no model error.
@@ -51,7 +51,7 @@ class SubspaceKF(AbstractTangentFilter):
         return super()._start(model, prior, cycle, key)
 
 
-class ROKF(AbstractTangentFilter):
+class ROKF(AbstractTangentFilter, init=False):
     """The reduced-order Kalman filter, which projects its forecast covariance on a fixed basis.
 
     It has the arguments and the cost of `SubspaceEKF`, and is as accurate once both are tuned. It

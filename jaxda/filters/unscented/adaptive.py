@@ -171,7 +171,7 @@ class AdaptiveUKF(AbstractUnscentedFilter):
         return analysis, regression.info(
             AdaptiveInfo,
             rank=analysis.rank,
-            model_rank=jnp.int32(inner.count + self._additive(model, cycle).count),
-            obs_rank=jnp.int32(seen.count if seen.rows.size else sensors),
+            model_rank=jnp.int32(inner.used + self._additive(model, cycle).used),
+            obs_rank=jnp.int32(seen.used if seen.rows.size else sensors),
             model_runs=estimate.model_runs,
         )

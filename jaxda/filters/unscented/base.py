@@ -56,10 +56,10 @@ class SigmaPoints(Factored):
 
 
 class Directions(NamedTuple):
-    """Rows S of a covariance Sᵀ S, of which the first `count` are in use and the rest are zero."""
+    """Rows S of a covariance Sᵀ S, of which the first `used` are in use and the rest are zero."""
 
     rows: Rows
-    count: Count
+    used: Count
 
 
 class Runs(NamedTuple):
@@ -68,7 +68,7 @@ class Runs(NamedTuple):
     steps: Float[Array, "N d"]
     center: Float[Array, " n"]
     deviations: Float[Array, "N n"]
-    count: Count
+    cost: Count
 
 
 class AbstractUnscentedFilter(AbstractFlatFilter):
@@ -130,7 +130,7 @@ class AbstractUnscentedFilter(AbstractFlatFilter):
 
     def _dimension(self, model: FlatSystem, rank: Count, sensors: int) -> Count:
         """L, for a state of this rank."""
-        return rank + sum(self._inner(model, n, sensors).count for n in ("dynamics", "observe"))
+        return rank + sum(self._inner(model, n, sensors).used for n in ("dynamics", "observe"))
 
     def _check_kappa(self, model: FlatSystem, rank: int, sensors: int) -> None:
         """Refuse a `kappa` that leaves the points no spread when the state has this rank."""
@@ -150,7 +150,7 @@ class AbstractUnscentedFilter(AbstractFlatFilter):
         noises = (model.inner_noise("dynamics"), model.model_error(cycle))
         pairs = len(state.rows) + sum(min(n.rank, n.size) for n in noises if n is not None)
         factor = pad_rows(paired(state.rows), 1 + 2 * pairs).T
-        zero, counts = jnp.zeros((), model.dtype), (jnp.int32(state.count), jnp.int32(0))
+        zero, counts = jnp.zeros((), model.dtype), (jnp.int32(state.used), jnp.int32(0))
         return SigmaPoints(mean, factor, mean, zero, *counts, len(state.rows))
 
     def _state(self, model: FlatSystem, estimate: SigmaPoints) -> Directions:
@@ -169,7 +169,7 @@ class AbstractUnscentedFilter(AbstractFlatFilter):
     ) -> tuple[Transform, Runs]:
         """Run the model at the sigma points. A step holds the state's part, then the noise's."""
         n, sensors = model.size, len(cycle.values)
-        transform = self._transform(self._dimension(model, state.count, sensors))
+        transform = self._transform(self._dimension(model, state.used, sensors))
 
         def f(step: Float[Array, " d"]) -> Float[Array, " n"]:
             return model.propagate(mean + step[:n], cycle, step[n:])
@@ -182,7 +182,7 @@ class AbstractUnscentedFilter(AbstractFlatFilter):
         transform, runs = self._propagate(model, estimate.mean, state, cycle)
         mean, A = transform.moments(runs.center, runs.deviations)
         A = jnp.concatenate([A, paired(self._additive(model, cycle).rows)[1:]])
-        counts = jnp.int32(state.count), jnp.int32(runs.count)
+        counts = jnp.int32(state.used), jnp.int32(runs.cost)
         return SigmaPoints(mean, A.T, runs.center, transform.spread, *counts, estimate.capacity)
 
     def _analyze(

@@ -24,7 +24,7 @@ from jaxda.filters.unscented.transform import directions_of
 from jaxda.linalg.gram import gram
 
 
-class UKF(AbstractUnscentedFilter):
+class UKF(AbstractUnscentedFilter, init=False):
     """The unscented Kalman filter, which needs no derivatives and takes singular covariances.
 
     Where all errors are additive it runs the model 2 n + 1 times a cycle, and draws new points for

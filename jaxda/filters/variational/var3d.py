@@ -41,7 +41,7 @@ class Marginals(AbstractEstimate):
         return self.marginals
 
 
-class Var3D(AbstractVariationalFilter):
+class Var3D(AbstractVariationalFilter, init=False):
     """3D-Var: the most probable state, given a forecast whose error covariance is `background`.
 
     That covariance stands in for the prior's and for `model_error`. The increment is B^(1/2) v, and

@@ -17,6 +17,7 @@ Search = Generator[Point, None, bool]
 """Its return value says whether it stopped at a minimum, or only could get no further."""
 
 LONGEST = 2.0  # no quasi-Newton step changes a coordinate by more
+LEAPS = (-3, -1, 1, 3)  # about 3 and 20 times a positive parameter, or as much less
 RESOLUTION = 2e-3  # sign-based steps have converged below this: 0.2% of a parameter
 
 
@@ -72,11 +73,15 @@ def resilient(evaluate: Evaluate, space: Space, point: Point) -> Search:
 
     Reference: Rprop, by Riedmiller and Braun (1993).
     """
-    sizes = np.where(space.is_scalar, 0.1, 0.01)
+    sizes = first_sizes = np.where(space.is_scalar, 0.1, 0.01)
     while True:
         signs = np.sign(point.gradient) * space.is_free(point.u, point.gradient)
         if (sizes[signs != 0] < RESOLUTION * np.where(space.is_scalar, 1, 0.01)[signs != 0]).all():
-            return True
+            if (far := _far_better(evaluate, space, point)) is None:
+                return True
+            point, sizes = far, first_sizes
+            yield point
+            continue
         candidate = evaluate(space.clip(point.u - sizes * signs))
         turned = ~(candidate.gradient * signs >= 0)
         if candidate.loss <= point.loss + point.scatter * _is_noisy(point, candidate):
@@ -87,6 +92,18 @@ def resilient(evaluate: Evaluate, space: Space, point: Point) -> Search:
             growth = 0.4
         sizes = np.minimum(sizes * growth, 0.5)
         yield point
+
+
+def _far_better(evaluate: Evaluate, space: Space, point: Point) -> Point | None:
+    """The best point a long way along one number's axis, if it is better under every key.
+
+    Where a filter has lost the truth its loss is all small pits, and the slope leads nowhere.
+    """
+    axes = (np.arange(len(point.u)) == k for k in np.flatnonzero(space.is_scalar))
+    places = {tuple(space.clip(point.u + leap * axis)) for axis in axes for leap in LEAPS}
+    points = (evaluate(np.array(u)) for u in sorted(places - {tuple(point.u)}))
+    better = (p for p in points if p.loss < point.loss and (p.losses < point.losses).all())
+    return min(better, key=lambda p: p.loss, default=None)
 
 
 def _is_noisy(point: Point, candidate: Point) -> bool:
