@@ -39,6 +39,6 @@ def main():
     for constraint in ("strong", "weak"):
         (seconds, iterations, error, spread), peak = isolated(window, constraint)
         print(
-            f"  {constraint:<6} {seconds / WINDOW:.1f} s a cycle, at most {iterations} iterations a "
-            f"solve; final RMSE {error:.3f}, spread {spread:.3f}; peak {peak:.2f} GB"
+            f"  {constraint:<6} {seconds / WINDOW:.1f} s a cycle, at most {iterations} iterations "
+            f"a solve; final RMSE {error:.3f}, spread {spread:.3f}; peak {peak:.2f} GB"
         )

@@ -41,7 +41,8 @@ def error(result: Result, truth: PyTree, *, label: str = "", ax: Axes | None = N
     (line,) = ax.plot(times, metrics.rmse(result.mean, truth), lw=1, label=name or "RMSE")
     spread = metrics.spread(result.std)
     ax.plot(times, spread, ":", color=line.get_color(), label=None if name else "spread")
-    ax.set(xlabel="time", ylabel="RMSE (solid) and spread (dotted)", yscale="log")
+    ax.set(xlabel="time", ylabel="RMSE (solid) and spread (dotted)")
+    _log_scale(ax)
     ax.legend(ncols=2, fontsize="small")
     return ax
 
@@ -124,6 +125,18 @@ def history(fit: Any, name: str | None = None, *, ax: Axes | None = None) -> Axe
 
 def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(7, 3.5), layout="constrained")[1] if ax is None else ax
+
+
+def _log_scale(ax: Axes) -> None:
+    """A logarithmic y axis with plain numbers."""
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter("{x:g}")
+
+    def minor(y: float, _: Any) -> str:
+        low, high = ax.get_ylim()
+        return f"{y:g}" if f"{y:e}"[0] in "235" and high < 1000 * low else ""
+
+    ax.yaxis.set_minor_formatter(minor)
 
 
 def _flat(name: str, states: PyTree) -> np.ndarray:

@@ -14,7 +14,7 @@ settings.load_profile("quick")
 
 def pytest_configure(config):
     """The default tests are small, so compiling is most of their time: do it without optimizing."""
-    if config.option.markexpr.startswith("not "):
+    if config.option.markexpr.startswith(("not ", "extended")):
         flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
         if jax.__version_info__ < (0, 11):  # later versions have dropped the faster, older emitters
             flags += " --xla_cpu_use_fusion_emitters=false"

@@ -32,9 +32,8 @@ def arguments(function):
 def interface():
     found = {}
     for name, value in public():
-        found[name] = (
-            [] if getattr(value, "__init__", None) is Warning.__init__ else arguments(value)
-        )
+        built_in = inspect.isclass(value) and not inspect.isfunction(value.__init__)
+        found[name] = [] if built_in else arguments(value)
         if inspect.isclass(value) and not issubclass(value, Exception):
             fields = (
                 [f.name for f in dataclasses.fields(value)]

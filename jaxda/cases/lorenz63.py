@@ -42,6 +42,7 @@ METHODS = (
     Method("EKF", EKF, {"inflation": 1.91}, 0.92, DAPPER),
     Method("3D-Var", Var3D, {"scale": 0.1}, 1.04, DAPPER, climatology, default=False),
     Method("OI", OI, {"scale": 1.0}, 1.25, DAPPER, about_climatology),
+    Method("climatology", OI, {"scale": 0.0}, 7.6, DAPPER, about_climatology, default=False),
 )
 
 CASES = (

@@ -93,11 +93,13 @@ METHODS = (
     Method("EKF", EKF, {"inflation": 1.059}, 0.24, DAPPER),
     Method("3D-Var", Var3D, {"scale": 0.02}, 0.41, DAPPER, climatology, default=False),
     Method("OI", OI, {"scale": 1.0}, 0.95, DAPPER, about_climatology),
+    Method("climatology", OI, {"scale": 0.0}, 3.6, DAPPER, about_climatology, default=False),
     particles("PF", 3000, 0.7, 0.5, 0.26),
 )
 EVERY_4 = (
     Method("IEnKS", IEnKS, {"members": 20, "window": 4, "certainty": 2.0}, 0.31, WINDOWED),
     _var4d("4D-Var", 4, 0.02, 0.37),
+    _var4d("4D-Var-6", 6, 0.015, 0.33),
     _var4d("4D-Var-2", 2, 0.1, 0.39),
     _var4d("4D-Var-1", 1, 0.2, 0.46),
 )

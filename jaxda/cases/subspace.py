@@ -49,6 +49,8 @@ def reduced(
 
 def error_against_rank(ax: Any, case: Case, twin: Twin, results: dict[str, Result]) -> None:
     """A curve for labels that differ only in a final number; a level for a filter of no rank."""
+    from jaxda.plot import _log_scale
+
     curves = defaultdict(list)
     for label, result in results.items():
         errors = np.asarray(metrics.rmse(result.mean, twin.truth))
@@ -64,9 +66,8 @@ def error_against_rank(ax: Any, case: Case, twin: Twin, results: dict[str, Resul
             )
         else:
             ax.axhline(errors[0], linestyle="--", color=f"C{number}", label=name)
-    ax.set(xlabel="basis size", ylabel="RMSE", yscale="log")
+    ax.set(xlabel="basis size", ylabel="RMSE")
     ax.locator_params("x", integer=True)
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_minor_formatter(lambda y, _: f"{y:g}" if f"{y:e}"[0] in "235" else "")
+    _log_scale(ax)
     ax.set_title(case.summary, fontsize="medium")
     ax.legend(ncols=2, fontsize="small")

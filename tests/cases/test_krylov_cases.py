@@ -116,9 +116,11 @@ def test_conjugate_gradients_beat_lbfgs_on_lorenz_95(form):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxda.core.errors.ConvergenceWarning")
 @pytest.mark.parametrize("label", ["CGKF", "CGVKF"])
-@pytest.mark.parametrize(("iterations", "low", "high"), [(20, 0.23, 0.29), (10, 0.27, 0.45)])
-def test_lorenz_95_at_low_rank(label, iterations, low, high):
-    assert_within(measure("lorenz95", label, iterations=iterations)[0], low, high)
+def test_lorenz_95_at_low_rank(label):
+    """At rank 10 the paper's method scores 0.27 or more. CGKF departs from it, and can win."""
+    twenty, ten = (measure("lorenz95", label, iterations=rank)[0] for rank in (20, 10))
+    assert_within(twenty, 0.23, 0.29)
+    assert_within(ten, twenty if label == "CGKF" else 0.27, 0.45)
 
 
 @pytest.mark.slow

@@ -10,9 +10,9 @@ from jaxda.cases.running import score
 
 pytestmark = pytest.mark.slow
 ROWS = {  # the cycles of each run, and the methods
-    "lorenz96": (1001, "3D-Var PF"),
+    "lorenz96": (1001, "3D-Var PF climatology"),
     "lorenz96-every4": (500, "4D-Var-1 4D-Var-2 4D-Var"),
-    "lorenz63": (1001, "3D-Var PF-100 PF PF-4000"),
+    "lorenz63": (1001, "3D-Var PF-100 PF PF-4000 climatology"),
     "kuramoto": (3000, "LETKF-4 LETKF LETKF-16 ETKF-13 ETKF OI climatology"),
     "advection": (100, "EnKF"),
 }

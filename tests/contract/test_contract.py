@@ -21,9 +21,15 @@ ENTRIES = entries()
 OUTPUTS = ("mean", "std", "forecast_mean", "forecast_std", "innovation")
 
 
+SLOW_TO_COMPILE = {"Var4D", "EnVar", "EnOI", "LBFGSKF", "LBFGSVKF", "IEnKS", "RRSQRT-lanczos"}
+
+
+def marks(name):
+    return [pytest.mark.xdist_group(name), *[pytest.mark.extended] * (name in SLOW_TO_COMPILE)]
+
+
 @pytest.fixture(
-    scope="module",
-    params=[pytest.param(e, id=e.name, marks=pytest.mark.xdist_group(e.name)) for e in ENTRIES],
+    scope="module", params=[pytest.param(e, id=e.name, marks=marks(e.name)) for e in ENTRIES]
 )
 def entry(request):
     yield request.param

@@ -23,7 +23,7 @@ SAME = {
     "utf-16": WIDE.encode("utf-16"),
     "utf-16 without a mark": WIDE.encode("utf-16-be"),
     "utf-32": WIDE.encode("utf-32"),
-    "gzip": gzip.compress(WIDE.encode()),
+    "gzip": gzip.compress(WIDE.encode(), mtime=0),
     "decomposed accents": unicodedata.normalize("NFD", WIDE),
     "windows line ends": WIDE.replace("\n", "\r\n"),
     "mac line ends": WIDE.replace("\n", "\r"),

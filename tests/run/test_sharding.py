@@ -26,12 +26,14 @@ def reports(*argument_lists):
             process.wait()
 
 
+@pytest.mark.extended
 def test_two_devices_give_the_one_device_answer_and_gradient():
     (report,) = reports([])
     assert report["difference"] < 1e-10 and report["shards"] == [[3, 71], [3, 71]]
     np.testing.assert_allclose(*report["slopes"], 1e-6)
 
 
+@pytest.mark.extended
 def test_two_processes_on_loopback_give_the_one_device_answer():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

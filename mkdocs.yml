@@ -1,0 +1,47 @@
+site_name: jaxda
+theme: readthedocs
+markdown_extensions: [tables]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: false
+            docstring_options:
+              warn_missing_types: false
+              warn_unknown_params: false
+nav:
+  - index.md
+  - Using it:
+      - systems.md
+      - choosing.md
+      - running.md
+      - tuning.md
+      - divergence.md
+      - accelerators.md
+      - coming-from.md
+  - Your own data and model:
+      - files.md
+      - own-model.md
+      - update.md
+      - restarts.md
+  - Methods:
+      - ensemble.md
+      - unscented.md
+      - krylov.md
+      - rrsqrt.md
+      - subspace.md
+      - variational.md
+      - particles.md
+      - smoothing.md
+      - esmda.md
+  - Inside:
+      - results.md
+      - new-filter.md
+      - architecture.md
+      - api.md
