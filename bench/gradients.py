@@ -23,9 +23,10 @@ def long_gradient():
 
 
 def main():
+    """Over much longer runs chaos amplifies the step, and differences are no check."""
     for name, build, n, members, cycles in [
-        ("EKF", da.EKF, 40, 60, 1000),
-        ("ETKF", da.ETKF, 40, 24, 1000),
+        ("EKF", da.EKF, 40, 60, 200),
+        ("ETKF", da.ETKF, 40, 24, 200),
         ("LETKF", letkf, 1000, 20, 100),
     ]:
         run, gradient = likelihood(build, n, members, cycles)

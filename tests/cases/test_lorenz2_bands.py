@@ -114,6 +114,11 @@ def test_localization_rescues_twenty_ordinary_members():
     assert_median("EnKF-local, 20 members", found, 0.2, 0.5)
 
 
+def after_spin_up(result):
+    """The experiment's prior is far too narrow, which would pass for a large model error."""
+    return -result.info.log_likelihood[CASE.burn_in :].sum()
+
+
 def test_tuning_finds_that_a_smaller_basis_needs_a_larger_model_error():
     world, tuned = twin(0), []
     for rank, worst in [(4, 0.70), (8, 0.33), (20, 0.21)]:
@@ -122,7 +127,7 @@ def test_tuning_finds_that_a_smaller_basis_needs_a_larger_model_error():
         def build(params, filter=filter):
             return filter, world.system.replace(**params), world.prior
 
-        fit = da.tune(build, {"model_error": 0.01}, world.obs)
+        fit = da.tune(build, {"model_error": 0.01}, world.obs, loss=after_spin_up)
         tuned.append(fit.params["model_error"])
         found = errors("SubspaceEKF", rank=rank, **fit.params)
         assert_median(f"{rank} vectors, {fit.params}, {fit.message}", found, 0, worst)

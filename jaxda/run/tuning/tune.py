@@ -77,7 +77,7 @@ def tune(
     optimizer: Any = None,
     steps: int = 100,
     cut_gradient: int | Literal["auto"] | None = "auto",
-    margin: float = 0.015,
+    margin: float = 0.02,
     save: SaveLike = None,
     progress: bool | None = None,
 ) -> Fit:
