@@ -9,6 +9,7 @@ import numpy as np
 import jaxda as da
 from bench.harness import isolated, timed
 from bench.problems import KEY, letkf, lorenz96
+from jaxda.localization import neighbors
 
 CYCLES = 3
 
@@ -28,12 +29,12 @@ def sphere(n):
     half_width = 6371 * (30 / m) ** 0.5  # so that about 30 observations reach each place
     filter = da.LETKF(members=20, localization=da.GaspariCohn(half_width))
 
-    def run():  # with new locations each time, so that the neighbor search is timed too
-        latitudes = 0.998 * np.degrees(np.arcsin(rng.uniform(-1, 1, (CYCLES, m))))
-        locations = np.stack([latitudes, rng.uniform(0, 360, (CYCLES, m))], axis=-1)
-        obs = da.Observations(
-            1 + np.arange(CYCLES), rng.normal(size=(CYCLES, m)), locations=locations
-        )
+    latitudes = 0.998 * np.degrees(np.arcsin(rng.uniform(-1, 1, (CYCLES, m))))
+    locations = np.stack([latitudes, rng.uniform(0, 360, (CYCLES, m))], axis=-1)
+    obs = da.Observations(1 + np.arange(CYCLES), rng.normal(size=(CYCLES, m)), locations=locations)
+
+    def run():
+        neighbors._search.cache_clear()  # so that the search is timed too
         return da.assimilate(filter, system, prior, obs, key=KEY).mean
 
     timing = timed(run, repeats=2)

@@ -8,7 +8,6 @@ import jax
 
 import jaxda as da
 from bench.harness import cores, isolated, require_agreement, timed
-from bench.problems import letkf, lorenz96
 
 N, MEMBERS, CYCLES = 100_000, 20, 10
 
@@ -17,6 +16,8 @@ def run(count):
     if hasattr(os, "sched_setaffinity"):  # or one CPU device would use the other cores' threads
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
     jax.config.update("jax_num_cpu_devices", count)
+    from bench.problems import letkf, lorenz96  # which starts JAX, and so fixes both
+
     devices = jax.devices()[:count] if count > 1 else None
     call = partial(da.assimilate, letkf(), *lorenz96(N, MEMBERS, CYCLES), devices=devices)
     result, seconds = timed(call, repeats=1).result, []

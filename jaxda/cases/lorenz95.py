@@ -77,7 +77,8 @@ def figure(twin: Twin, results: dict[str, Result]) -> "Figure":
     top, bottom = picture.subplots(2)
     for label, result in results.items():
         plot.error(result, twin.truth, label=label, ax=top)
-        bottom.plot(np.arange(LEAD + 1) / 4, forecast_error(result.mean, twin.truth))
+        bottom.plot(np.arange(LEAD + 1) / 4, forecast_error(result.mean, twin.truth), label=label)
+    bottom.legend(fontsize="small")
     bottom.set(xlabel="lead (days)", ylabel="forecast error / climatological std")
     return picture
 

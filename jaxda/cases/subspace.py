@@ -68,6 +68,7 @@ def error_against_rank(ax: Any, case: Case, twin: Twin, results: dict[str, Resul
             ax.axhline(errors[0], linestyle="--", color=f"C{number}", label=name)
     ax.set(xlabel="basis size", ylabel="RMSE")
     ax.locator_params("x", integer=True)
-    _log_scale(ax)
+    if ax.dataLim.ymax > 4 * ax.dataLim.ymin:
+        _log_scale(ax)
     ax.set_title(case.summary, fontsize="medium")
     ax.legend(ncols=2, fontsize="small")

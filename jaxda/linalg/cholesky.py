@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxda.linalg.guards import full_precision
@@ -16,7 +15,8 @@ def inverse_cholesky(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """The lower triangular W with W A Wᵀ = I. It is NaN unless A is positive definite."""
     size, identity = len(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
     if size > TINY:
-        return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+        root = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+        return jax.lax.linalg.triangular_solve(root, identity, lower=True)  # from the right: faster
     block, rows = jnp.concatenate([symmetrize(matrix), identity], axis=1), jnp.arange(size)[:, None]
     for k in range(size):  # elimination turns [A, I] into [Lᵀ, L⁻¹]
         row = block[k] * jnp.where(block[k, k] > 0, jax.lax.rsqrt(block[k, k]), jnp.nan)

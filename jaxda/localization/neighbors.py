@@ -142,10 +142,12 @@ def _search(
         for (_, centers, radii), row in zip(groups, rows, strict=True)
     ]
     padding = len(places) if sources == "places" else rows.shape[1]
-    near = np.full((len(rows), len(found[0]), max(f.shape[1] for f in found)), padding, np.int32)
+    moves, width = track.ndim == 3, max(table.shape[1] for table in found)
+    if moves:  # up to an eighth wider, so that the next part of a run seldom compiles anew
+        width += -width % 2 ** max(0, width.bit_length() - 4)
+    near = np.full((len(rows), len(found[0]), width), padding, np.int32)
     for row, table in zip(near, found, strict=True):
         row[:, : table.shape[1]] = table
-    moves = track.ndim == 3
     points = {"places": places, "sensors": np.nan_to_num(track)}
     patches = np.stack([g[0] for g in groups]) if moves and targets == "sensors" else groups[0][0]
     return Neighbors(points[targets], points[sources], patches, near if moves else near[0])  # type: ignore
