@@ -106,7 +106,11 @@ def check(kind, reference, geometry, distance, half_width, sensors, moving):
     for at, y in zip(sites[:, seen], values[:, seen], strict=True):
         xy = gaspari_cohn(distance(places, places[at]), half_width)
         weights = np.vstack([xy, xy, np.ones(len(at))])
-        increment, X = reference(X, X[:, at], y - mean[at], r[seen], weights, xy[at])
+        problem = X, X[:, at], y - mean[at], r[seen]
+        increment, X = reference(*problem, weights, xy[at])
+        # The parameter has no place, so no taper applies to it, not even between observations.
+        untapered = reference(*problem, np.ones_like(weights), np.ones_like(xy[at]))
+        increment[-1], X[:, -1] = untapered[0][-1], untapered[1][:, -1]
         mean, X = mean + increment, X * np.where(weights.any(1), 1.1, 1)
     assert_allclose(result.state.estimate.mean, mean, 1e-8, 1e-8)
     assert_allclose(result.state.cov, X.T @ X, 1e-8, 1e-8)
