@@ -12,7 +12,13 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 def named(paths):
-    return [pytest.param(path, id=path.stem) for path in paths]
+    """The manual's pages are slow to compile, so they run under `-m extended`."""
+    return [
+        pytest.param(
+            path, id=path.stem, marks=[pytest.mark.extended] * (path.parent.name == "docs")
+        )
+        for path in paths
+    ]
 
 
 @pytest.mark.parametrize("page", named(p for p in PAGES if BLOCK.search(p.read_text("utf-8"))))

@@ -20,12 +20,13 @@ from tests.reference import kalman_filter
 ENTRIES = entries()
 OUTPUTS = ("mean", "std", "forecast_mean", "forecast_std", "innovation")
 
-
-SLOW_TO_COMPILE = {"Var4D", "EnVar", "EnOI", "LBFGSKF", "LBFGSVKF", "IEnKS", "RRSQRT-lanczos"}
+# These take the whole suite by default. The rest take their exact limit, and the whole suite under
+# `-m extended`: compiling it for every filter is half the time of all the tests.
+BY_DEFAULT = {"KF", "EKF", "UKF", "ETKF", "LETKF", "RRSQRT"}
 
 
 def marks(name):
-    return [pytest.mark.xdist_group(name), *[pytest.mark.extended] * (name in SLOW_TO_COMPILE)]
+    return [pytest.mark.xdist_group(name), *[pytest.mark.extended] * (name not in BY_DEFAULT)]
 
 
 @pytest.fixture(
@@ -79,6 +80,7 @@ def test_every_filter_has_an_entry():
     assert {type(e.build(**e.settings)) for e in ENTRIES} == set(built_in_filters())
 
 
+@pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: entry.name)
 def test_exact_limit_is_the_kalman_filter(entry):
     limit, rng = entry.limit, np.random.default_rng(1)
     members = rng.normal(size=(2 * N, N))
