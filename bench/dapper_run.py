@@ -16,9 +16,10 @@ with np.load(sys.argv[1]) as file:
 
 observe = dapper.mods.partial_Id_Obs(n, np.arange(n))
 observe |= {"noise": 1, "localizer": nd_Id_localization((n,), (2,))}  # pairs, as its examples have
+operator = dict if dapper.__version__.startswith("1.7.") else dapper.mods.Operator
 problem = dapper.mods.HiddenMarkovModel(
-    {"M": n, "model": step, "noise": 0},
-    observe,
+    operator(M=n, model=step, noise=0),
+    operator(**observe),
     dapper.mods.Chronology(0.05, dko=1, Ko=len(values) - 1, BurnIn=0),
     dapper.mods.RV(M=n, func=lambda _: members.copy()),
 )
@@ -30,4 +31,4 @@ for _ in range(2):
     start = time.process_time()
     method.assimilate(problem, truth, values, liveplots=False)
     seconds.append(time.process_time() - start)
-np.savez(sys.argv[1], means=method.stats.mu.a, seconds=min(seconds))
+np.savez(sys.argv[1], means=method.stats.mu.a, seconds=min(seconds), version=dapper.__version__)

@@ -16,7 +16,7 @@ from bench.problems import letkf, lorenz96
 
 
 def dapper(members, values, half_width):
-    """DAPPER's means and its seconds a cycle, which include its own statistics."""
+    """DAPPER's means, its seconds a cycle, which include its own statistics, and its version."""
     if not (python := os.environ.get("DAPPER_PYTHON")):
         print("For DAPPER, set DAPPER_PYTHON to the Python of an environment that has it.")
         return None
@@ -34,7 +34,7 @@ def dapper(members, values, half_width):
             stdout=subprocess.DEVNULL,
         )
         with np.load(file) as done:
-            return done["means"], float(done["seconds"]) / len(values)
+            return done["means"], float(done["seconds"]) / len(values), str(done["version"])
 
 
 def against_baselines(title, filter, baseline, n, members, lengths, tolerance):
@@ -50,9 +50,9 @@ def against_baselines(title, filter, baseline, n, members, lengths, tolerance):
     ]
     half_width = getattr(filter.localization, "half_width", 0.0)
     if peer := dapper(prior.members, obs.values[: lengths[2]], half_width):
-        others.append(
-            ("DAPPER", peer[1], require_agreement(first[: lengths[2]], peer[0][:10], tolerance))
-        )
+        means, seconds, version = peer
+        apart = require_agreement(first[: lengths[2]], means[:10], tolerance)
+        others.append((f"DAPPER {version}", seconds, apart))
     compare(title, lengths[0], ours, others)
 
 
