@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxda.core.host import is_traced
+from jaxda.core.host import is_traced, unmasked
 
 
 def as_real(name: str, value: Any) -> Float[Array, "..."]:
@@ -28,10 +28,8 @@ def as_real(name: str, value: Any) -> Float[Array, "..."]:
 
 
 def _host_numbers(name: str, value: Any) -> np.ndarray:
-    if isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
     try:
-        array = np.array(value)
+        array = np.array(unmasked(value))
         if array.dtype == object and hasattr(value, "to_numpy"):  # pandas' nullable columns
             array = value.astype("Float64").to_numpy(float, na_value=np.nan)
         elif array.dtype == object and array.ndim:

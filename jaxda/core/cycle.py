@@ -22,7 +22,8 @@ class Cycle(eqx.Module):
         variances: Their own error variances, if they came with any.
         locations: Where they were made, if that was given.
         inputs: This row of the inputs.
-        index: The row's position in the observations.
+        index: The row's position in this run's observations, so a continued run counts from 0
+            again. What must not depend on how a run is split belongs in `inputs`.
         max_dt: Static: the run's longest interval. A fixed-step model takes its step count from it.
         even: Static: whether every interval of the run is `max_dt` or zero.
         may_idle: Static: whether an interval may be zero, so that there is no forecast.

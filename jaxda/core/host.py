@@ -37,6 +37,19 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def unmasked(value: Any) -> Any:
+    """`value` with NaN or NaT for its masked entries, which NumPy would take at their fill."""
+    if isinstance(value, list | tuple):
+        nested = any(isinstance(item, list | tuple | np.ma.MaskedArray) for item in value)
+        return [unmasked(item) for item in value] if nested else value
+    if not isinstance(value, np.ma.MaskedArray):
+        return value
+    if not np.ma.is_masked(value):
+        return value.data
+    gap = np.array("NaT", value.dtype) if value.dtype.kind in "mM" else np.nan
+    return np.where(value.mask, gap, value.data)
+
+
 def on_host(name: str, value: Any, dtype: Any = None) -> np.ndarray:
     """`value` as a NumPy array, or an error that says why it must be concrete."""
     if is_traced(value):
@@ -45,6 +58,6 @@ def on_host(name: str, value: Any, dtype: Any = None) -> np.ndarray:
             "or outside `jit`, `vmap` and `grad`."
         )
     try:
-        return np.asarray(value, dtype)
+        return np.asarray(unmasked(value), dtype)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be a rectangular array of numbers: {error}") from None

@@ -212,11 +212,17 @@ def _as_locations(locations: Any, values: Float[Array, "T m"]) -> HostArray:
 def _as_inputs(inputs: PyTree, rows: int) -> PyTree:
     def convert(leaf: Any) -> Any:
         array = leaf if isinstance(leaf, jax.Array) else on_host("inputs", leaf).copy()
+        if array.dtype == object and array.ndim:  # such as a frame of mixed or nullable columns
+            array = as_real("inputs", leaf)
         if array.shape[:1] != (rows,) or array.dtype.kind in "OUSMm":
             raise ValueError(
                 f"`inputs` holds a {array.dtype} array of shape {array.shape}, but each must be "
                 f"numeric, with a row for each of the {rows} times."
             )
+        if array.dtype.kind in "iu":
+            fits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+            must = f"fit JAX's {fits.dtype}. Give them as floats, or turn on `jax_enable_x64`"
+            require("inputs", array, lambda a: (fits.min <= a) & (a <= fits.max), must)
         return array
 
     return jax.tree.map(convert, inputs, is_leaf=lambda node: isinstance(node, list))

@@ -1,5 +1,6 @@
 """What is believed about the state before the first observation."""
 
+import itertools
 from typing import Any
 
 import equinox as eqx
@@ -27,8 +28,8 @@ def as_state(name: str, tree: Any) -> PyTree:
     arrays = [as_finite(name, leaf) for leaf in leaves]
     if sum(array.size for array in arrays) == 0:
         raise ValueError(f"`{name}` is empty. Give an array, or a dict of arrays.")
-    typed = [leaf for leaf in leaves if hasattr(leaf, "dtype") and leaf.dtype.kind in "fV"]
-    dtype = jnp.result_type(*(leaf if eqx.is_array(leaf) else leaf.dtype for leaf in typed), float)
+    typed = (hasattr(leaf, "dtype") and leaf.dtype.kind in "fV" for leaf in leaves)
+    dtype = jnp.result_type(*itertools.compress(arrays, typed), float)
     if dtype.itemsize < 4:
         raise TypeError(f"`{name}` is {dtype}, too coarse for a filter. Use float32 or float64.")
     return treedef.unflatten(array.astype(dtype) for array in arrays)

@@ -25,20 +25,23 @@ class Schedule:
         ends: The start of the run, then the time of each cycle.
         dt: The intervals between them.
         lag: Where the start is traced, how far it lies after `ends[0]`.
+        stepped: Whether the start is that of a state stepped by hand, and so rounded to its dtype.
     """
 
     clock: Clock
     ends: Float[np.ndarray, " T+1"]
     dt: Float[np.ndarray, " T"]
     lag: Float[Array, ""] | None = None
+    stepped: bool = False
 
     @classmethod
     def of(cls, times: np.ndarray, origin: Any, unit: str, t0: Any) -> "Schedule":
         """The schedule of `times` from `t0`, which is None, a time, a date or an earlier state."""
         clock = Clock() if times.dtype.kind in "iuf" else Clock(origin, unit)
-        given, start, lag = t0 is not None, t0, None
+        given, start, lag, stepped = t0 is not None, t0, None, False
         if hasattr(t0, "time") and hasattr(t0, "std"):
             clock, start, lag = _continued(t0, clock, times)
+            stepped = start is t0.time
         elif is_traced(t0):
             start, lag = None, t0
         counts = timing.count(times, clock.origin, unit)
@@ -52,7 +55,7 @@ class Schedule:
             start = _as_start(start, clock.origin, unit)
             epsilon[0] = max(epsilon[0], timing.resolution(start.dtype))
         ends = np.concatenate([[float(start)], counts])
-        schedule = cls(clock, ends, timing.intervals(ends, epsilon), lag)
+        schedule = cls(clock, ends, timing.intervals(ends, epsilon), lag, stepped)
         schedule._check(times, given)
         return schedule
 
@@ -87,7 +90,9 @@ class Schedule:
         if self.lag is not None:
             first = float(dt[0]) - self.lag
             slack = 4 * jnp.finfo(first.dtype).eps * abs(float(self.ends[1]))
-            first = jnp.where(jnp.abs(first) <= slack, 0, jnp.where(first < 0, jnp.nan, first))
+            slack = min(float(slack), float(dt[1:].min(initial=np.inf)) / 2)
+            idle = (jnp.abs(first) <= slack) & (self.lag != 0)  # with no lag, `dt` is exact
+            first = jnp.where(idle, 0, jnp.where(first < 0, jnp.nan, first))
             start = jnp.asarray(start).at[0].set(self.start)
             dt = jnp.asarray(dt).at[0].set(first)
         return Cycle(
@@ -137,5 +142,6 @@ def _continued(state: Any, clock: Clock, times: np.ndarray) -> tuple[Clock, Any,
             "under `jax.vmap`, or take one."
         )
     # A state that was stepped by hand has moved on since its clock was set.
-    is_current = exact is not None and np.asarray(exact, np.asarray(time).dtype) == time
+    rounded = np.asarray(time)
+    is_current = exact is not None and np.asarray(exact, rounded.dtype) == rounded
     return clock, exact if is_current else time, None

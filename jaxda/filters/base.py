@@ -17,6 +17,7 @@ from jaxda.core.flat import FlatSystem
 from jaxda.core.layout import Layout, cast
 from jaxda.core.observations import Observations
 from jaxda.core.priors import Ensemble, Gaussian, Prior
+from jaxda.core.rough_time import warn_of_rough_time
 from jaxda.core.sharding import shard
 from jaxda.core.system import System
 from jaxda.filters.preconditions import PRIORS, check_problem, shape_of, start_of
@@ -81,6 +82,7 @@ class AbstractFlatFilter(AbstractFilter):
             key, count = key if prior.key is None else prior.key, prior.count
         layout, dtype = shape_of(prior)
         model = FlatSystem(system, layout, dtype)
+        warn_of_rough_time(model, obs, schedule)
         plan = self._plan(model, system, obs) if obs.sensors else None
         source = prior.estimate if isinstance(prior, State) else prior
         estimate = _begin(self, model, source, obs._first_cycle(schedule), key)

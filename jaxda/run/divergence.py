@@ -22,6 +22,9 @@ ANALYSIS = (
     "positive definite: exact observations, a taper wider than a quarter of a periodic domain, or "
     "a spread that dwarfs `obs_error` in float32 can each break that."
 )
+INPUTS = (
+    "That row of `inputs` is not finite. Only `values` may have gaps, so fill those of `inputs`."
+)
 
 
 def is_finite(*trees: PyTree) -> Bool[Array, ""]:
@@ -30,7 +33,11 @@ def is_finite(*trees: PyTree) -> Bool[Array, ""]:
 
 
 def raise_if_diverged(
-    result: PyTree, finite: Bool[Array, "T 2"], times: np.ndarray, filter: Any = None
+    result: PyTree,
+    finite: Bool[Array, "T 2"],
+    times: np.ndarray,
+    filter: Any = None,
+    inputs: PyTree = None,
 ) -> PyTree:
     """`result`, unless a cycle's forecast (column 0 of `finite`) or analysis (column 1) was not."""
     nodes = jax.tree.leaves(filter, is_leaf=lambda node: isinstance(node, GaspariCohn))
@@ -47,9 +54,13 @@ def raise_if_diverged(
     if any(exceeded):
         raise ValueError(EXCEEDED)
     for cycle, stage in np.argwhere(~np.asarray(finite))[:1].tolist():
+        cause = (FORECAST, ANALYSIS)[stage]
+        leaves = (np.asarray(leaf) for leaf in jax.tree.leaves(inputs) if not is_traced(leaf))
+        if not all(np.isfinite(leaf[cycle]).all() for leaf in leaves):
+            cause = INPUTS
         raise DivergenceError(
             f"The {('forecast', 'analysis')[stage]} went non-finite at cycle {cycle} (time "
-            f"{times[cycle]}). {(FORECAST, ANALYSIS)[stage]}",
+            f"{times[cycle]}). {cause}",
             cycle,
         )
     return result

@@ -90,7 +90,7 @@ def run_filter(
         _labels=Labels.of(obs),
     )
     if throw:
-        result = raise_if_diverged(result, outputs.finite, obs.times, filter)
+        result = raise_if_diverged(result, outputs.finite, obs.times, filter, obs.inputs)
     if obs.sensors and not is_traced(result.info):
         filter._review(result.info)
     return result

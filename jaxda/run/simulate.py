@@ -17,6 +17,7 @@ from jaxda.core.interpolate import Interpolate
 from jaxda.core.layout import cast
 from jaxda.core.observations import Observations
 from jaxda.core.priors import Ensemble, Gaussian, Prior
+from jaxda.core.rough_time import warn_of_rough_time
 from jaxda.core.system import System
 from jaxda.filters.preconditions import (
     PRIORS,
@@ -63,9 +64,10 @@ def simulate(
     with own_exceptions(system) as wait:
         sensors = _count_sensors(model, prior, obs._first_cycle(schedule), locations)
         obs = table(np.full((len(obs), sensors), np.nan))
+        warn_of_rough_time(model, obs, schedule)
         truth, values, finite = wait(_simulate(model, prior, *obs._cycles(schedule), as_key(key)))
     if not is_traced(finite):
-        raise_if_diverged(None, finite, obs.times)
+        raise_if_diverged(None, finite, obs.times, inputs=obs.inputs)
     if isinstance(system.observe, Interpolate):
         warn_of_outsiders(system, table(np.zeros(values.shape)))
     return prior.layout.unravel(truth), table(values)

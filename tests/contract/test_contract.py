@@ -144,6 +144,14 @@ def test_split_run_equals_the_whole(entry, plain):
     assert_allclose(first.log_likelihood + second.log_likelihood, plain.log_likelihood, 1e-12)
 
 
+def test_jit_may_close_over_the_problem_and_an_earlier_state(entry, plain):
+    filter, system, prior, obs = build(entry, parameters(entry))
+    later = da.Observations(obs.times + obs.times[-1], obs.values, locations=obs.locations)
+    for start, rows in [(prior, obs), (plain.state, later)]:
+        call = functools.partial(da.assimilate, filter, system, start, rows, key=jax.random.key(0))
+        assert jax.eval_shape(call).mean.shape == (CYCLES, N)
+
+
 def test_own_scan_equals_the_driver_when_the_first_observation_is_at_t0(entry):
     filter, system, prior, obs = build(entry, parameters(entry))
     t0, key = problem.TIMES[0], jax.random.key(0)

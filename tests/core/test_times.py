@@ -114,3 +114,57 @@ def test_durations_keep_their_unit_in_t0_and_in_a_continued_run():
     assert_allclose(ahead.std[0] ** 2, state.std**2 + 232)
     with pytest.raises(ValueError, match="durations in hours, but `times` has durations in days"):
         da.assimilate(da.KF(), WALK, state, observed([240 * hour]))
+
+
+UNIX = 1_700_000_000  # float32 holds it to the nearest 128
+SINGLE = da.Gaussian(np.zeros(1, "float32"), 1.0)
+
+
+@pytest.mark.parametrize("sizes", [(2, 2), (3, 1)])
+def test_a_traced_float32_state_keeps_a_first_interval_that_is_near_its_rounding(sizes):
+    system, obs = da.System(0.5, 1.0, obs_error=1.0), observed(UNIX + 600 * np.arange(1, 5))
+    state = da.assimilate(da.KF(), system, SINGLE, obs[: sizes[0]], t0=UNIX).state
+    rest = jax.jit(lambda state: da.assimilate(da.KF(), system, state, obs[-sizes[1] :]))(state)
+    assert_allclose(rest.forecast_mean[0], 0.5 * state.mean, 1e-6)
+
+
+def test_a_state_that_a_compiled_function_closes_over_continues():
+    obs = observed([1.0, 2, 4, 5])
+    first, whole = (da.assimilate(da.KF(), WALK, PRIOR, rows) for rows in (obs[:2], obs))
+    rest = jax.jit(lambda: da.assimilate(da.KF(), WALK, first.state, obs[2:]))()
+    assert_allclose(first.log_likelihood + rest.log_likelihood, whole.log_likelihood, 1e-14)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"dynamics": da.ODE(lambda t, x, args: x * jax.numpy.cos(t), dt=100.0)},
+        {"observe": lambda x, cycle: x + cycle.time},
+        {"model_error": lambda cycle: 1e-9 * cycle.start},
+        {"obs_error": lambda cycle: 1e-9 * cycle.time},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_a_system_that_reads_a_rough_time_is_warned(change):
+    system, obs = WALK.replace(**change), observed(UNIX + 600 * np.arange(3))
+    with pytest.warns(UserWarning, match="multiples of 128.*reads the time"):
+        da.EKF().init(system, SINGLE, obs, t0=UNIX)
+    with pytest.warns(UserWarning, match="reads the time"):
+        da.simulate(system, SINGLE, obs.times[:2], key=jax.random.key(0), t0=UNIX)
+    da.EKF().init(system, PRIOR, obs, t0=UNIX)  # a warning would be an error here
+    da.EKF().init(system, SINGLE, observed(obs.times - UNIX))
+
+
+def test_rough_times_are_harmless_to_a_system_that_reads_only_intervals():
+    system = WALK.replace(dynamics=da.ODE(lambda t, x, args: -x / 600, dt=60.0))
+    prior, times = da.Gaussian(np.ones(1, "float32"), 1.0), UNIX + 600 * np.arange(3)
+    ahead = da.forecast(da.EKF(), system, prior, times, t0=UNIX)
+    assert_allclose(ahead.mean[:, 0], np.exp([0, -1, -2]), 1e-5)
+
+
+def test_a_state_that_was_stepped_by_hand_to_a_rough_time_is_warned():
+    obs, kf = observed(UNIX + 600 * np.arange(1, 4)), da.KF()
+    cycle = jax.tree.map(lambda rows: rows[0], obs.cycles(UNIX))
+    state = kf.forecast(WALK, kf.init(WALK, SINGLE, obs, t0=UNIX), cycle)
+    with pytest.warns(UserWarning, match="stepped by hand"):
+        kf.init(WALK, state, obs[1:])

@@ -97,6 +97,7 @@ FAULTS = [
     (lambda: da.LatLon([120.0], [10.0]), "`lat[0]` is 120", "before longitude"),
     (lambda: da.LatLon([0, 1], [0, 1, 2]), "`lat` and `lon`", "a column and a row"),
     (lambda: run(save=["members"]), "`save` asks for 'members'", "standard"),
+    (lambda: run(model_error={"u": da.PerUnitTime(1)}), "`model_error['u']`", "PerUnitTime({...})"),
     (lambda: run(save=3), "`save` must be", "names"),
 ]
 
@@ -120,6 +121,12 @@ def test_a_run_that_diverges_names_its_cycle():
     assert not da.assimilate(da.EKF(), BLOWS_UP, PRIOR, OBS, throw=False).ok
     with pytest.raises(da.DivergenceError, match="cycle 2"):
         da.simulate(BLOWS_UP, PRIOR, OBS.times, key=KEY)
+
+
+def test_a_gap_in_the_inputs_is_named_as_the_cause():
+    obs = da.Observations(OBS.times, OBS.values, inputs=[0, np.nan, 0])
+    with pytest.raises(da.DivergenceError, match=r"cycle 1 .* `inputs` is not finite"):
+        run(obs=obs, dynamics=lambda x, cycle: x + cycle.inputs)
 
 
 def test_a_run_that_diverges_inside_jit_raises_too():

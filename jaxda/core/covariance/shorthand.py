@@ -7,6 +7,7 @@ is known.
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +30,11 @@ def check_covariance(name: str, cov: CovarianceLike) -> CovarianceLike:
         return cov
     if isinstance(cov, Mapping):
         return {key: check_covariance(f"{name}[{key!r}]", part) for key, part in cov.items()}
+    if callable(cov) or isinstance(cov, eqx.Module):
+        raise TypeError(
+            f"`{name}` must be a constant covariance, but is a {type(cov).__name__}. Only a whole "
+            "error of the system can vary, as in `da.PerUnitTime({...})` or `lambda cycle: {...}`."
+        )
     array = as_real(name, cov)
     return as_variances(name, array) if array.ndim < 2 else as_covariance_matrix(name, array)
 
