@@ -100,3 +100,66 @@ def test_a_network_inside_the_model_is_tuned():
 def test_bad_options(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         da.tune(build, START, OBS, **options)
+
+
+@pytest.mark.parametrize("start", [{"mean": 1e-6}, {"mean": -1e-4}])
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_start_that_is_far_too_small_is_not_taken_for_the_minimum(start, x64):
+    with jax.enable_x64(x64):
+        fit = da.tune(build, START | start, OBS)
+    assert fit.converged
+    assert_allclose(values(fit.params), BEST, 1e-2)
+
+
+def test_a_variance_that_starts_as_a_negligible_part_of_the_error_is_found():
+    def with_floor(p):
+        return build(p | {"variance": p["variance"] + 1.0})
+
+    fit = da.tune(with_floor, START | {"variance": 1e-12}, OBS, bounds={"variance": (0, None)})
+    assert_allclose(fit.params["variance"], Y.var() - 1, 1e-4)
+
+
+def test_nested_numbers_are_tuned_and_bounded_like_any_other():
+    fit = da.tune(lambda p: build(p["all"]), {"all": START}, OBS)
+    assert_allclose(values(fit.params["all"]), BEST, 1e-5)
+    assert fit.history.params["all"]["variance"].min() > 0
+
+
+def test_bounds_may_be_lists_with_gaps():
+    def paired(p):
+        return build({"mean": p["both"][0], "variance": p["both"][1]})
+
+    fit = da.tune(paired, {"both": [1.0, 5.0]}, OBS, bounds={"both": ([None, 1], [None, 6])})
+    assert_allclose(fit.params["both"], [Y.mean(), min(6, Y.var())], 1e-5)
+    with pytest.raises(ValueError, match=r"`bounds\['both'\]`.*shape \(2,\)"):
+        da.tune(paired, {"both": [1.0, 5.0]}, OBS, bounds={"both": ([0, 0, 0], None)})
+
+
+def test_a_covariance_matrix_is_refused_and_its_factor_is_found():
+    pairs = np.random.default_rng(1).multivariate_normal([0, 0], [[2, 1], [1, 1]], 30)
+    obs = da.Observations(np.arange(30), pairs)
+
+    def with_error(cov):
+        return da.KF(), da.System(np.eye(2), np.eye(2), obs_error=cov), da.Gaussian([0, 0], 0.0)
+
+    with pytest.raises(ValueError, match=r"`initial\['R'\]` is a covariance matrix.*LowRank"):
+        da.tune(lambda p: with_error(p["R"]), {"R": np.eye(2)}, obs)
+    fit = da.tune(lambda p: with_error(da.LowRank(jnp.tril(p["L"]))), {"L": np.eye(2)}, obs)
+    factor = np.tril(fit.params["L"])
+    assert_allclose(factor @ factor.T, pairs.T @ pairs / 30, 1e-5)
+    assert np.isnan(fit.stderr["L"]).tolist() == [[False, True], [False, False]]
+
+
+def test_parameters_that_count_only_by_their_sum_keep_their_fit():
+    fit = da.tune(lambda p: build(p | {"mean": p["mean"].sum()}), START | {"mean": [1, 1]}, OBS)
+    assert_allclose(fit.params["mean"].sum(), Y.mean(), 1e-5)
+    assert not (fit.stderr["mean"] < 100).any()
+
+
+def test_values_that_build_refuses_do_not_count_as_converged():
+    def picky(p):
+        da.Diagonal(p["mean"] + 1.5)
+        return build(p)
+
+    with pytest.warns(da.ConvergenceWarning, match="needs `bounds`"):
+        assert not da.tune(picky, START, OBS).converged

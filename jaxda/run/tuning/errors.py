@@ -19,7 +19,11 @@ def standard_errors(evaluate: Evaluate, space: Space, best: Point, epsilon: floa
     rises = [evaluate(best.u + move).gradient - evaluate(best.u - move).gradient for move in moves]
     curvature = np.reshape(rises, (len(moves), len(inside)))[:, inside] / (2 * step)
     curvature, errors = (curvature + curvature.T) / 2, np.full(len(inside), np.nan)
-    if np.isfinite(curvature).all() and (np.linalg.eigvalsh(curvature) > 0).all():
-        errors[inside] = np.sqrt(np.diagonal(np.linalg.inv(curvature)))
+    used = curvature.any(0)  # the loss may ignore some entries, as of a triangular factor
+    curvature, inside[inside.copy()] = curvature[np.ix_(used, used)], used
+    if np.isfinite(curvature).all():
+        values, vectors = np.linalg.eigh(curvature)
+        if (values > 1e-14 * values.max(initial=0)).all():
+            errors[inside] = np.sqrt((vectors**2 / values).sum(1))
     slopes = (space.values(best.u + step) - space.values(best.u - step)) / (2 * step)
     return space.layout.unravel(errors * slopes)  # type: ignore

@@ -23,6 +23,20 @@ RESOLUTION = 2e-3  # sign-based steps have converged below this: 0.2% of a param
 
 def quasi_newton(evaluate: Evaluate, space: Space, point: Point, epsilon: float) -> Search:
     """L-BFGS within the bounds, for a smooth loss that is computed to a relative `epsilon`."""
+    while True:
+        point, is_minimum = yield from _descend(evaluate, space, point, epsilon)
+        if (far := _beyond_plateau(evaluate, space, point, _noise(point, epsilon))) is None:
+            return is_minimum
+        yield (point := far)
+
+
+def _noise(point: Point, epsilon: float) -> float:
+    return 20 * epsilon * (abs(point.loss) + 1)
+
+
+def _descend(
+    evaluate: Evaluate, space: Space, point: Point, epsilon: float
+) -> Generator[Point, None, tuple[Point, bool]]:
     lbfgs = optax.scale_by_lbfgs()
     update, state, is_fresh = jax.jit(lbfgs.update), lbfgs.init(jnp.asarray(point.u)), True
     while True:
@@ -30,22 +44,40 @@ def quasi_newton(evaluate: Evaluate, space: Space, point: Point, epsilon: float)
         direction, state = update(point.gradient * free, state, point.u)
         direction = -np.asarray(direction, float) * free
         gain = -point.gradient @ direction  # about twice what is left to gain
-        noise = 20 * epsilon * (abs(point.loss) + 1)
+        noise = _noise(point, epsilon)
         better = _line_search(evaluate, space, point, direction) if gain > noise else None
         if better is None and is_fresh:
-            return bool(gain <= 1e3 * noise)
+            return point, bool(gain <= 1e3 * noise)
         if better is None:  # confirm it with no memory, along the gradient
             state = lbfgs.init(jnp.asarray(point.u))
             settled = 0 <= gain <= 1e3 * noise
             better = (
                 _line_search(evaluate, space, point, -point.gradient * free) if settled else None
             )
-            if settled and (better is None or point.loss - better.loss <= 1e3 * noise):
-                return True
+            if settled and (better is None or point.loss - better.loss <= 10 * noise):
+                return point, True
             is_fresh, point = True, better or point
         else:
             is_fresh, point = False, better
         yield point
+
+
+def _beyond_plateau(evaluate: Evaluate, space: Space, start: Point, noise: float) -> Point | None:
+    """A clearly better point, by long steps downhill along one axis until the loss rises.
+
+    Steps are in proportion, so the loss is flat in a parameter that is far too small.
+    """
+    signs = np.sign(start.gradient) * space.is_free(start.u, start.gradient) * space.is_bent
+    for k in np.flatnonzero(signs):
+        step, point, best = LONGEST * signs * (np.arange(len(signs)) == k), start, start
+        for _ in range(20):
+            u = space.clip(point.u - step)
+            if u[k] == point.u[k] or (point := evaluate(u)).loss > best.loss + noise:
+                break
+            best = min(best, point, key=lambda p: p.loss)
+        if best.loss < start.loss - 10 * noise:
+            return best
+    return None
 
 
 def _line_search(evaluate: Evaluate, space: Space, start: Point, direction: Vector) -> Point | None:

@@ -29,7 +29,8 @@ from jaxda.run.tuning import searches
 from jaxda.run.tuning.errors import standard_errors
 from jaxda.run.tuning.margin import finite_start, inflating_direction, with_margin
 from jaxda.run.tuning.objective import Objective, Point
-from jaxda.run.tuning.space import Space, as_bounds, as_parameters
+from jaxda.run.tuning.parameters import as_bounds, as_parameters
+from jaxda.run.tuning.space import Space
 
 CUT = 25  # cycles: long enough to see what a setting does, too short for chaos to swamp it
 KEYS = 3  # runs for each candidate of a filter that samples; twice as many check the last
@@ -50,7 +51,7 @@ class Fit:
     Attributes:
         params: The tuned values, ready for `build`.
         stderr: Their standard errors where the likelihood is exact, and otherwise None. One is NaN
-            if its parameter is at a bound, and all are if the data do not determine them.
+            if its parameter is at a bound or unused, and all are if the data do not determine them.
         history: The path of the search.
         converged: Whether it ended at a minimum that held under fresh keys.
         loss: The loss at `params`.
@@ -110,7 +111,7 @@ def tune(
     if optimizer is not None:
         require_type("optimizer", optimizer, optax.GradientTransformation, "like `optax.adam(0.1)`")
     is_linear, is_exact, epsilon = _inspect(build, initial, obs, t0)
-    space = Space.of(initial, as_bounds(bounds, build, initial))
+    space = Space.of(initial, *as_bounds(bounds, build, initial))
     cut = (None if is_linear else CUT) if cut_gradient == "auto" else cut_gradient
     objective = Objective(build, space, obs, loss, t0=t0, save=save, cut_gradient=cut)
     keys, fresh = _keys(objective, key)
@@ -137,7 +138,8 @@ def tune(
         held_out = functools.partial(objective, keys=fresh)
         best, is_safe = with_margin(held_out, space, path, inflating, margin, slack)
         problem = problem if is_safe else "the filter loses the truth under some fresh keys"
-    stderr = None
+    params, stderr = _plain(space.params(best.u)), None
+    problem = problem or _refusal(build, params)
     if is_exact and loss is None and not inflating_direction(build, space, best.u).any():
         stderr = _plain(standard_errors(evaluate, space, best, epsilon))
     if problem:
@@ -145,7 +147,7 @@ def tune(
     visited = space.layout.unravel(space.values(np.stack([point.u for point in path])))
     history = History(np.array([point.loss for point in path]), visited)
     message = problem or f"converged in {len(path) - 1} steps"
-    return Fit(_plain(space.params(best.u)), stderr, history, not problem, best.loss, message)
+    return Fit(params, stderr, history, not problem, best.loss, message)
 
 
 def _inspect(
@@ -201,6 +203,15 @@ def _idle_parameters(space: Space, path: list[Point]) -> str:
     moved = space.layout.unravel(np.any([point.gradient != 0 for point in path], axis=0))  # type: ignore
     idle = [name for name, part in moved.items() if not any(map(np.any, jax.tree.leaves(part)))]
     return f"the loss does not depend on {', '.join(map(repr, idle))}" if idle else ""
+
+
+def _refusal(build: Callable, params: dict[str, PyTree]) -> str:
+    """Candidates are traced, so their values meet `build`'s checks only here."""
+    try:
+        build(jax.tree.map(lambda a: np.asarray(a) if isinstance(a, float) else a, params))
+    except ValueError as error:
+        return f"it needs `bounds`, as `build` refuses what it found: {str(error).rstrip('.')}"
+    return ""
 
 
 def _plain(params: dict[str, PyTree]) -> dict[str, PyTree]:
