@@ -32,8 +32,19 @@ class Graph(NamedTuple):
 
 
 def neighbor_graph(geometry: AbstractGeometry) -> Graph:
-    """Join a grid's nodes along its axes, and other places to their nearest few."""
-    pairs = _grid_pairs(geometry) if isinstance(geometry, Grid) else _nearest_pairs(geometry)
+    """Join a grid's nodes along its axes and, unless it is a `Grid`, places to their nearest few.
+
+    The nearest alone would part the rows of a grid with narrow cells, as near a pole.
+    """
+    if isinstance(geometry, Grid):
+        pairs = _grid_pairs(np.arange(geometry.size).reshape(geometry.shape), geometry.periodic)
+    else:
+        pairs, (cells, mask) = _nearest_pairs(geometry), geometry._cells
+        if cells.ndim > 2:
+            mask = np.ones(cells.shape[:-1], bool) if mask is None else mask
+            nodes = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)
+            along = _grid_pairs(nodes, (False,) * mask.ndim)
+            pairs = np.hstack([pairs, along[:, along.min(0) >= 0]])
     ends = np.unique(np.sort(pairs[:, pairs[0] != pairs[1]], axis=0), axis=1)
     lengths = distances(geometry, *geometry.coordinates[ends])
     if not lengths.any():
@@ -43,9 +54,11 @@ def neighbor_graph(geometry: AbstractGeometry) -> Graph:
     return Graph(ends, lengths, geometry.size)
 
 
-def _grid_pairs(grid: Grid) -> Int[np.ndarray, "2 pair"]:
-    nodes, pairs = np.arange(grid.size).reshape(grid.shape), []
-    for axis, periodic in enumerate(grid.periodic):
+def _grid_pairs(
+    nodes: Int[np.ndarray, "*grid"], wraps: tuple[bool, ...]
+) -> Int[np.ndarray, "2 pair"]:
+    pairs = []
+    for axis, periodic in enumerate(wraps):
         lines = np.moveaxis(nodes, axis, 0)
         both = np.stack([lines, np.roll(lines, -1, axis=0)])
         pairs.append((both if periodic else both[:, :-1]).reshape(2, -1))

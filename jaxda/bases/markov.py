@@ -39,8 +39,8 @@ def gmrf(
     Args:
         snapshots: States on `geometry`, stacked on a first axis. A few dozen are enough.
         rank: The number of vectors. On a ring, an odd one keeps sines and cosines in pairs.
-        geometry: A grid, whose nodes are joined along its axes, or any other places, each of which
-            is joined to its nearest four for each dimension.
+        geometry: A grid's nodes are joined along its axes. Unless it is a `da.Grid`, each place is
+            also joined to its nearest four for each dimension.
         alpha: The exponent α. Larger is smoother; 2 to 4 are usual.
         variation: The prior standard deviation of log κ about the best constant. Zero keeps κ
             constant, which is much quicker to fit.

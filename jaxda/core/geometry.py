@@ -47,6 +47,11 @@ class AbstractGeometry(eqx.Module):
         """The period of each embedded axis, or 0."""
         return np.zeros(self.dimension)
 
+    @property
+    def _cells(self) -> tuple[Float[np.ndarray, "*grid d"], Bool[np.ndarray, "*grid"] | None]:
+        """The locations as they were arranged, and which are places if not all are."""
+        return self.coordinates.reshape(*self.shape, -1), None
+
     def _embed(self, locations: Any) -> Any:
         return locations
 
@@ -131,33 +136,40 @@ class Grid(AbstractGeometry):
 
 
 class Points(AbstractGeometry):
-    """Scattered places, with Euclidean distance.
+    """Places anywhere, with Euclidean distance.
 
     Args:
-        coordinates: Shape `(places, d)`, or `(places,)` along a line.
+        coordinates: Shape `(places, d)`, `(places,)` along a line, or `(*grid, d)` for a grid.
+        mask: Which of them are places. The state then holds those alone, in C order.
         labels: Names and coordinates for `Result.to_xarray`; `jaxda.io` sets them.
     """
 
     _coordinates: HostArray = eqx.field(static=True)
+    _mask: HostArray | None = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     labels: Hashable = eqx.field(static=True)
 
-    def __init__(self, coordinates: Any, *, labels: Hashable = None) -> None:
+    def __init__(self, coordinates: Any, mask: Any = None, *, labels: Hashable = None) -> None:
         array = on_host("coordinates", coordinates, float)
         if array.ndim == 0 or array.size == 0:
             raise ValueError(f"`coordinates` must have shape (places, d), but has {array.shape}.")
         require("coordinates", array, np.isfinite, "be finite")
-        self.shape = array.shape[:-1] or array.shape
-        self._coordinates = HostArray(array.reshape(self.size, -1))
+        shape = array.shape[:-1] or array.shape
+        self._coordinates = HostArray(array.reshape(*shape, -1))
+        self._mask, self.shape = _as_mask(mask, shape)
         self.labels = labels
 
     @property
     def dimension(self) -> int:
-        return self.coordinates.shape[1]
+        return self._coordinates.array.shape[-1]
 
     @property
     def coordinates(self) -> Float[np.ndarray, "places d"]:
-        return self._coordinates.array
+        return _places(*self._cells)
+
+    @property
+    def _cells(self) -> tuple[Float[np.ndarray, "*grid d"], Bool[np.ndarray, "*grid"] | None]:
+        return self._coordinates.array, None if self._mask is None else self._mask.array
 
 
 class LatLon(AbstractGeometry):
@@ -189,16 +201,8 @@ class LatLon(AbstractGeometry):
                 f"`lat` and `lon` have shapes {lat.shape} and {lon.shape}, which do not "
                 "broadcast. For a grid, give a column and a row: `LatLon(lat[:, None], lon)`."
             ) from None
-        if mask is not None:
-            mask = on_host("mask", mask)
-            if mask.dtype != bool or mask.shape != shape or not mask.any():
-                raise ValueError(
-                    f"`mask` must be a boolean array of shape {shape}, True at each place, but is "
-                    f"{mask.dtype} of shape {mask.shape} with {np.count_nonzero(mask)} set."
-                )
         self._lat, self._lon = HostArray(lat), HostArray(lon)
-        self._mask = None if mask is None else HostArray(mask)
-        self.shape = shape if mask is None else (int(mask.sum()),)
+        self._mask, self.shape = _as_mask(mask, shape)
         self.labels = labels
 
     @property
@@ -222,8 +226,11 @@ class LatLon(AbstractGeometry):
 
     @property
     def coordinates(self) -> Float[np.ndarray, "places 2"]:
-        cells = np.stack(np.broadcast_arrays(self.lat, self.lon), axis=-1)
-        return cells.reshape(-1, 2) if self.mask is None else cells[self.mask]
+        return _places(*self._cells)
+
+    @property
+    def _cells(self) -> tuple[Float[np.ndarray, "*grid 2"], Bool[np.ndarray, "*grid"] | None]:
+        return np.stack(np.broadcast_arrays(self.lat, self.lon), axis=-1), self.mask
 
     @property
     def _periods(self) -> Float[np.ndarray, " e"]:
@@ -243,6 +250,25 @@ class LatLon(AbstractGeometry):
     def _check_locations(self, locations: Float[np.ndarray, "... d"]) -> None:
         super()._check_locations(locations)
         _require_latitudes("locations", np.nan_to_num(locations[..., 0]))
+
+
+def _as_mask(mask: Any, shape: tuple[int, ...]) -> tuple[HostArray | None, tuple[int, ...]]:
+    """The mask of a grid of `shape`, and the shape of the places that it leaves."""
+    if mask is None:
+        return None, shape
+    mask = on_host("mask", mask)
+    if mask.dtype != bool or mask.shape != shape or not mask.any():
+        raise ValueError(
+            f"`mask` must be a boolean array of shape {shape}, True at each place, but is "
+            f"{mask.dtype} of shape {mask.shape} with {np.count_nonzero(mask)} set."
+        )
+    return HostArray(mask), (int(mask.sum()),)
+
+
+def _places(
+    cells: Float[np.ndarray, "*grid d"], mask: Bool[np.ndarray, "*grid"] | None
+) -> Float[np.ndarray, "places d"]:
+    return cells.reshape(-1, cells.shape[-1]) if mask is None else cells[mask]
 
 
 def _require_latitudes(name: str, lat: np.ndarray) -> None:

@@ -30,11 +30,7 @@ def stencil(geometry: AbstractGeometry, locations: Float[Array, "m d"]) -> Stenc
         nodes = [h * np.arange(n) for n, h in zip(geometry.shape, geometry.spacing, strict=True)]
         axes = map(_along_axis, nodes, geometry._periods.tolist(), locations.T)
         return _product(list(axes), geometry.shape)
-    if geometry.dimension == 1:
-        return _along_axis(geometry.coordinates[:, 0], 0.0, locations[:, 0])
-    if isinstance(geometry, LatLon) and (on_grid := _on_graticule(geometry, locations)):
-        return on_grid
-    return _nearest(geometry, locations)
+    return _on_lattice(geometry, locations) or _nearest(geometry, locations)
 
 
 def _along_axis(nodes: Float[np.ndarray, " n"], period: float, at: Float[Array, " m"]) -> Stencil:
@@ -70,21 +66,29 @@ def _product(axes: list[Stencil], shape: tuple[int, ...]) -> Stencil:
     return Stencil(jnp.stack(places, axis=1), jnp.stack(weights, axis=1), inside)
 
 
-def _on_graticule(geometry: LatLon, locations: Float[Array, "m 2"]) -> Stencil | None:
-    """Bilinear weights, if the places lie on parallels and meridians."""
-    lat, lon = np.broadcast_arrays(geometry.lat, geometry.lon)
-    if lat.ndim != 2:
+def _on_lattice(geometry: AbstractGeometry, locations: Float[Array, "m d"]) -> Stencil | None:
+    """Multilinear weights, if each coordinate changes along an axis of its own."""
+    grid, mask = geometry._cells
+    dimension = geometry.dimension
+    grid = grid.reshape(-1, 1) if dimension == 1 else grid
+    if grid.ndim != dimension + 1:
         return None
-    if (lat == lat[:, :1]).all() and (lon == lon[:1]).all():
-        axes = [(lat[:, 0], 0.0, locations[:, 0]), (lon[0], 360.0, locations[:, 1])]
-    elif (lon == lon[:, :1]).all() and (lat == lat[:1]).all():
-        axes = [(lon[:, 0], 360.0, locations[:, 1]), (lat[0], 0.0, locations[:, 0])]
+    for order in itertools.permutations(range(dimension)):  # which coordinate each axis carries
+        lines = [np.moveaxis(grid[..., k], axis, 0) for axis, k in enumerate(order)]
+        lines = [line.reshape(len(line), -1) for line in lines]
+        if all((line == line[:, :1]).all() for line in lines):
+            break
     else:
         return None
-    cells, weights, inside = _product([_along_axis(*axis) for axis in axes], lat.shape)
-    if geometry.mask is None:
+    periods = (0.0, 360.0) if isinstance(geometry, LatLon) else (0.0,) * dimension
+    along = [
+        _along_axis(line[:, 0], periods[k], locations[:, k])
+        for line, k in zip(lines, order, strict=True)
+    ]
+    cells, weights, inside = _product(along, grid.shape[:-1])
+    if mask is None:
         return Stencil(cells, weights, inside)
-    mask = geometry.mask.ravel()
+    mask = mask.ravel()
     weights = jnp.where(jnp.asarray(mask)[cells], weights, 0)
     total = weights.sum(1, keepdims=True)
     places = jnp.asarray(np.maximum(np.cumsum(mask) - 1, 0))[cells]

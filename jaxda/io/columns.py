@@ -238,7 +238,7 @@ def _value_columns(table: Table, candidates: list[str], *, long: bool) -> list[s
         fault = f"Columns {listing(values)} could each hold" if values else "No column holds"
         raise ValueError(
             f"{fault} the observed values. Name one or more of {listing(table.names, 30)} with "
-            "`value=`."
+            "`value=`; one that holds depths or levels goes in `level=`."
         )
     if not long:
         _report_unnamed(table)

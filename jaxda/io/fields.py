@@ -207,7 +207,7 @@ def _geometry(
             grid = Grid(tuple(sizes.values()), spacing, labels=labels)
             if np.allclose(grid.coordinates, places.reshape(-1, len(axes)), rtol=1e-6, atol=0):
                 return grid
-    return Points(places if mask is None else places[mask], labels=labels)
+    return Points(places, mask, labels=labels)
 
 
 def _on_places(

@@ -105,7 +105,8 @@ def _refuse_repeats(records: Records, pair: pd.Index) -> None:
         f"{records.times[one]}: {records.values[one]:.10g} on {records.origin.name} "
         f"{records.origin[one]} and {records.values[other]:.10g} on {records.origin.name} "
         f"{records.origin[other]}. If a column tells them apart, name it with `station=`, "
-        "`variable=` or `level=`. Otherwise set `repeats=` to 'mean', 'first' or 'last'."
+        "`variable=`, `level=` or `coordinates=`. Otherwise set `repeats=` to 'mean', 'first' or "
+        "'last'."
     )
 
 

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -74,3 +75,19 @@ def test_each_sensor_may_read_its_own_variable_and_level():
         interpolate(state, da.Grid(3), [0.5])
     with pytest.raises(ValueError, match="`level`"):
         interpolate(state, da.Grid(3), [0.5], variable="t")
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("masked", [False, True])
+def test_points_on_straight_axes_interpolate_linearly(transposed, masked):
+    x, y = np.meshgrid(0.5 + np.arange(5.0), [9.0, 7, 6, 2], indexing="xy" if transposed else "ij")
+    mask = x < 4 if masked else None
+    geometry = da.Points(np.stack([x, y], -1), mask)
+    field = (10 * x + x * y)[... if mask is None else mask]
+    at = np.array([[1.25, 3.0], [3.0, 8.5], [4.8, 6.0]])
+    system = da.System(lambda x, c: x, da.Interpolate(), geometry=geometry)
+    with pytest.warns(UserWarning, match="outside the domain"):
+        _, obs = da.simulate(
+            system, da.Gaussian(field, 0.0), [0], key=jax.random.key(0), locations=at
+        )
+    assert_allclose(obs.values[0], [16.25, 55.5, np.nan], 1e-12)
