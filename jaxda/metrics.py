@@ -1,5 +1,9 @@
-"""Scores of a run. States may be arrays or pytrees; time is always the first axis."""
+"""Scores of a run. States may be arrays or pytrees; time is always the first axis.
 
+Where the truth is NaN or masked, as over land, nothing is scored.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,6 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxda.core.host import unmasked
 from jaxda.core.layout import Layout
 from jaxda.linalg.guards import safe_divide, safe_sqrt
 
@@ -16,7 +21,7 @@ __all__ = ["chi_square", "crps", "gaussian_crps", "rank_histogram", "rmse", "spr
 def rmse(estimate: PyTree, truth: PyTree) -> Float[Array, " T"]:
     """The root mean square error over the state's elements, for each cycle."""
     estimate, truth = _flatten("estimate", estimate, truth)
-    return safe_sqrt(jnp.mean((estimate - truth) ** 2, axis=1))
+    return safe_sqrt(_where_known(lambda truth: (estimate - truth) ** 2, truth))
 
 
 def spread(std: PyTree) -> Float[Array, " T"]:
@@ -35,17 +40,26 @@ def crps(members: PyTree, truth: PyTree) -> Float[Array, " T"]:
         truth: Shape `(T, ...)`.
     """
     members, truth = _flatten("members", members, truth, extra_axes=1)
-    errors, count = jnp.sort(members - truth[:, None], axis=1), members.shape[1]
-    weights = (2 * jnp.arange(count, dtype=errors.dtype) + 1 - count) / count
-    return jnp.mean(jnp.abs(errors) - weights[None, :, None] * errors, axis=(1, 2))
+    count = members.shape[1]
+
+    def score(truth: Array) -> Array:
+        errors = jnp.sort(members - truth[:, None], axis=1)
+        weights = (2 * jnp.arange(count, dtype=errors.dtype) + 1 - count) / count
+        return jnp.mean(jnp.abs(errors) - weights[None, :, None] * errors, axis=1)
+
+    return _where_known(score, truth)
 
 
 def gaussian_crps(mean: PyTree, std: PyTree, truth: PyTree) -> Float[Array, " T"]:
     """The same score for Gaussian marginals. Reference: Gneiting et al. (2005)."""
     (std, _), (mean, truth) = _flatten("std", std, truth), _flatten("mean", mean, truth)
-    z = safe_divide(truth - mean, std)
-    scores = std * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - jnp.pi**-0.5)
-    return jnp.where(std == 0, jnp.abs(truth - mean), scores).mean(1)
+
+    def score(truth: Array) -> Array:
+        z = safe_divide(truth - mean, std)
+        scores = std * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - jnp.pi**-0.5)
+        return jnp.where(std == 0, jnp.abs(truth - mean), scores)
+
+    return _where_known(score, truth)
 
 
 def rank_histogram(members: PyTree, truth: PyTree) -> Float[Array, " N+1"]:
@@ -77,11 +91,21 @@ def chi_square(result: Any) -> Float[Array, " T"]:
     return jnp.where(count > 0, safe_divide(jnp.sum(z**2, axis=-1), count), jnp.nan)
 
 
+def _where_known(score: Callable[[Array], Array], truth: Float[Array, "T n"]) -> Float[Array, " T"]:
+    """The mean of `score(truth)` over the elements whose truth is there; NaN if none is."""
+    known = ~jnp.isnan(truth)
+    scores = jnp.where(known, score(jnp.where(known, truth, 0)), 0)
+    count = known.sum(1, dtype=scores.dtype)
+    return jnp.where(count > 0, scores.sum(1) / jnp.maximum(count, 1), jnp.nan)
+
+
 def _flatten(name: str, value: PyTree, truth: PyTree, extra_axes: int = 0) -> tuple[Array, Array]:
     """Both as flat vectors after their leading axes, which must agree."""
     if value is None:
         raise TypeError(f"`{name}` is None. Was it left out by `save=`?")
-    value, truth = jax.tree.map(jnp.asarray, (value, truth), is_leaf=lambda x: isinstance(x, list))
+    value, truth = jax.tree.map(
+        lambda x: jnp.asarray(unmasked(x)), (value, truth), is_leaf=lambda x: isinstance(x, list)
+    )
     layout = Layout.of(truth, 1)
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves((value, truth))}
     if Layout.of(value, 1 + extra_axes) != layout or len(lengths) > 1 or () in lengths:

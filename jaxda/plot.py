@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxda import metrics
 from jaxda.core.geometry import AbstractGeometry, Grid, LatLon
+from jaxda.core.host import unmasked
 from jaxda.core.layout import Layout
 from jaxda.run.result import Result
 
@@ -28,7 +29,13 @@ def estimate(
         times, mean - 2 * std, mean + 2 * std, color=line.get_color(), alpha=0.25, label="± 2 std"
     )
     if truth is not None:
-        ax.plot(times, _flat("truth", truth)[:, index], "k--", linewidth=1, label="truth")
+        ax.plot(
+            times,
+            metrics._flatten("mean", result.mean, truth)[1][:, index],
+            "k--",
+            linewidth=1,
+            label="truth",
+        )
     ax.set(xlabel="time", ylabel=f"state[{index}]")
     ax.legend()
     return ax
@@ -56,7 +63,7 @@ def space_time(
     """
     ax, flat = _axes(ax), _flat("values", values)
     across = np.arange(len(flat)) if times is None else _times(times)
-    image = ax.pcolormesh(across, np.arange(flat.shape[1]), flat.T, **_colors(flat) | style)
+    image = ax.pcolormesh(across, np.arange(flat.shape[1]), flat.T, **_colors(flat, style))
     ax.set(xlabel="cycle" if times is None else "time", ylabel="state element")
     ax.figure.colorbar(image, ax=ax, label=_literal(label))
     return ax
@@ -74,13 +81,13 @@ def field(
 
     `label` names the color bar, and `style` goes to `pcolormesh` or, for points, to `scatter`.
     """
-    values = np.asarray(values)
+    values = np.asarray(unmasked(values))
     if geometry.dimension != 2 or values.shape not in (geometry.shape, (geometry.size,)):
         raise ValueError(
             f"A map needs a two-dimensional `geometry` and `values` of its shape {geometry.shape}, "
             f"but got {geometry.dimension} dimensions and {values.shape}. Take one time and level."
         )
-    ax, style = _axes(ax), _colors(values) | style
+    ax, style = _axes(ax), _colors(values, style)
     y, x = geometry.coordinates.T.reshape(2, *geometry.shape)
     values = values.reshape(geometry.shape)
     if isinstance(geometry, LatLon) and geometry.mask is not None:
@@ -142,6 +149,9 @@ def _log_scale(ax: Axes) -> None:
 def _flat(name: str, states: PyTree) -> np.ndarray:
     if not jax.tree.leaves(states):
         raise ValueError(f"There is no `{name}` to plot. Was it left out by `save=`?")
+    states = jax.tree.map(
+        lambda leaf: np.asarray(unmasked(leaf)), states, is_leaf=lambda node: isinstance(node, list)
+    )
     return np.asarray(Layout.of(states, 1).ravel(states))
 
 
@@ -155,13 +165,13 @@ def _times(times: Any) -> np.ndarray:
     return times[0].year + (times[0].dayofyr - 1 + days) / year
 
 
-def _colors(values: np.ndarray) -> dict[str, Any]:
-    """A scale about zero where values have both signs."""
+def _colors(values: np.ndarray, style: dict[str, Any]) -> dict[str, Any]:
+    """`style`, by default with a scale about zero where values have both signs."""
     finite = values[np.isfinite(values)]
-    if finite.size == 0 or not finite.min() < 0 < finite.max():
-        return {"cmap": "viridis"}
+    if "norm" in style or finite.size == 0 or not finite.min() < 0 < finite.max():
+        return {"cmap": "viridis"} | style
     limit = np.abs(finite).max()
-    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} | style
 
 
 def _literal(text: str) -> str:

@@ -47,3 +47,17 @@ def test_chi_square_counts_only_what_was_observed():
     innovation = np.array([[2, np.nan], [1, 3], [np.nan, np.nan]])
     result = SimpleNamespace(innovation=innovation, innovation_std=innovation * 0 + 2)
     assert_allclose(da.metrics.chi_square(result), [1, 1.25, np.nan])
+
+
+@pytest.mark.parametrize("gaps", [lambda truth: truth, np.ma.masked_invalid])
+def test_land_is_not_scored_but_a_lost_estimate_is(gaps):
+    rng = np.random.default_rng(0)
+    members, truth = rng.normal(size=(2, 5, 3)), rng.normal(size=(2, 3))
+    truth[:, 0] = np.nan
+    mean, std = members.mean(1), members.std(1)
+    scores = {da.metrics.rmse: [mean], da.metrics.crps: [members]}
+    for score, given in (scores | {da.metrics.gaussian_crps: [mean, std]}).items():
+        sea = score(*(array[..., 1:] for array in given), truth[:, 1:])
+        assert_allclose(score(*given, gaps(truth)), sea, 1e-14)
+        assert np.isnan(score(np.nan * given[0], *given[1:], gaps(truth))).all()
+        assert np.isnan(score(*given, gaps(np.nan * truth))).all()

@@ -52,3 +52,21 @@ def test_rank_histogram_draws_shares(ax):
 def test_history_draws_a_parameter(ax):
     fit = SimpleNamespace(history=SimpleNamespace(loss=[2, 1], params={"q": np.array([5.0, 7])}))
     assert_allclose(da.plot.history(fit, "q", ax=ax).lines[0].get_ydata(), [5, 7])
+
+
+def test_masked_values_stay_out_of_the_colors(ax):
+    values = np.ma.masked_equal([[-999, 1.0], [2, 3]], -999)
+    assert da.plot.field(values, da.Grid((2, 2)), ax=ax).collections[-1].get_clim() == (1, 3)
+    assert da.plot.space_time(list(values), ax=ax).collections[-1].get_clim() == (1, 3)
+
+
+def test_a_norm_replaces_the_scale_about_zero(ax):
+    da.plot.space_time([[-1.0, 1], [2, 3]], ax=ax, norm="linear")
+    assert ax.collections[0].get_clim() == (-1, 3)
+
+
+def test_a_truth_of_another_structure_is_refused():
+    system = da.System(np.eye(2), da.Select([0]), obs_error=1.0)
+    result = da.forecast(da.KF(), system, da.Gaussian({"b": 0.0, "u": 0.0}, 1.0), [1, 2])
+    with pytest.raises(ValueError, match="the same state"):
+        da.plot.estimate(result, truth=result.mean["u"], ax=Figure().subplots())

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 STANDARD = ("mean", "std", "forecast_mean", "forecast_std", "innovation")
+ALWAYS = ("times", "log_likelihood", "state", "ok")
 
 SaveLike = str | Iterable[str] | Mapping[str, bool | Callable] | Callable | None
 
@@ -19,6 +20,7 @@ class Saving:
 
     names: tuple[str, ...] = STANDARD
     functions: tuple[tuple[str, Callable], ...] = ()
+    declined: tuple[str, ...] = ()  # those set to False, which must still be names
 
     @classmethod
     def of(cls, save: Any) -> "Saving":
@@ -39,24 +41,27 @@ class Saving:
                     '`save` must be names, such as ["mean", "members"], or a dict of changes, such '
                     f'as {{"std": False, "energy": function_of_the_state}}, but got {save!r:.80}.'
                 )
+        kept = (name for name, choice in choices.items() if choice is True and name not in ALWAYS)
+        kept = ("innovation" if name == "innovation_std" else name for name in kept)  # a pair
         return cls(
-            tuple(name for name, choice in choices.items() if choice is True),
+            tuple(dict.fromkeys(kept)),
             tuple((name, choice) for name, choice in choices.items() if callable(choice)),
+            tuple(name for name, choice in choices.items() if choice is False),
         )
 
     def record(self, forecast: Any, analysis: Any) -> dict[str, PyTree]:
         """What to keep of one cycle's states."""
         record = {name: function(analysis) for name, function in self.functions}
+        for name in self.declined:
+            if name not in STANDARD and name.removeprefix("forecast_") not in dir(analysis):
+                raise _unknown(name)
         for name in self.names:
             state = forecast if name.startswith("forecast_") else analysis
             try:
                 if name != "innovation":
                     record[name] = getattr(state, name.removeprefix("forecast_"))
             except AttributeError as error:
-                raise ValueError(
-                    f"`save` asks for {name!r}, which this filter's state lacks. The standard "
-                    f"names are {', '.join(STANDARD)}; many filters also have cov or members."
-                ) from error
+                raise _unknown(name) from error
         return record
 
     def trim(self, info: PyTree) -> PyTree:
@@ -64,3 +69,10 @@ class Saving:
         if "innovation" in self.names:
             return info
         return jax.tree.map(lambda leaf: None if jnp.ndim(leaf) else leaf, info)
+
+
+def _unknown(name: str) -> ValueError:
+    return ValueError(
+        f"`save` asks for {name!r}, which this filter's state lacks. The standard names are "
+        f"{', '.join(STANDARD)} (with its std); many filters also have cov or members."
+    )

@@ -98,6 +98,7 @@ FAULTS = [
     (lambda: da.LatLon([0, 1], [0, 1, 2]), "`lat` and `lon`", "a column and a row"),
     (lambda: run(save=["members"]), "`save` asks for 'members'", "standard"),
     (lambda: run(model_error={"u": da.PerUnitTime(1)}), "`model_error['u']`", "PerUnitTime({...})"),
+    (lambda: run(save={"forcast_std": False}), "'forcast_std'", "forecast_std"),
     (lambda: run(save=3), "`save` must be", "names"),
 ]
 
@@ -107,6 +108,12 @@ def test_bad_input(call, names, cure):
     with pytest.raises((ValueError, TypeError), match=re.escape(names)) as raised:
         call()
     assert cure in str(raised.value)
+
+
+def test_save_takes_the_names_of_a_result():
+    result = run(save=["innovation_std", "log_likelihood"])
+    assert result.mean is None and result.innovation_std[0, 0] == pytest.approx(2**0.5)
+    assert run(save={"members": False}).saved == {}
 
 
 BLOWS_UP = SYSTEM.replace(dynamics=lambda x, cycle: x / (cycle.time != 3))
