@@ -85,18 +85,16 @@ def chi_square(result: Any) -> Float[Array, " T"]:
     """
     if getattr(result, "innovation_std", None) is None:
         raise TypeError("`result` must be the result of a run that saved its innovations.")
-    observed = ~jnp.isnan(result.innovation)
-    z = jnp.where(observed, result.innovation, 0) / jnp.where(observed, result.innovation_std, 1)
-    count = observed.sum(-1, dtype=z.dtype)
-    return jnp.where(count > 0, safe_divide(jnp.sum(z**2, axis=-1), count), jnp.nan)
+    std = jnp.where(jnp.isnan(result.innovation), 1, result.innovation_std)
+    return _where_known(lambda innovation: (innovation / std) ** 2, result.innovation)
 
 
-def _where_known(score: Callable[[Array], Array], truth: Float[Array, "T n"]) -> Float[Array, " T"]:
-    """The mean of `score(truth)` over the elements whose truth is there; NaN if none is."""
-    known = ~jnp.isnan(truth)
-    scores = jnp.where(known, score(jnp.where(known, truth, 0)), 0)
-    count = known.sum(1, dtype=scores.dtype)
-    return jnp.where(count > 0, scores.sum(1) / jnp.maximum(count, 1), jnp.nan)
+def _where_known(score: Callable[[Array], Array], data: Float[Array, "*T n"]) -> Float[Array, "*T"]:
+    """The mean of `score(data)` over the entries that are not NaN, or NaN if all are."""
+    known = ~jnp.isnan(data)
+    scores = jnp.where(known, score(jnp.where(known, data, 0)), 0)
+    count = known.sum(-1, dtype=scores.dtype)
+    return jnp.where(count > 0, scores.sum(-1) / jnp.maximum(count, 1), jnp.nan)
 
 
 def _flatten(name: str, value: PyTree, truth: PyTree, extra_axes: int = 0) -> tuple[Array, Array]:
