@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 OFFSETS = (-1, 0, 1, 2)
 
@@ -21,11 +21,19 @@ def _combine(weights: Sequence[Array], values: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, map(operator.mul, weights, values))
 
 
-def _neighbors(fields: Array, row: Array, column: Array) -> list[list[Array]]:
-    """The 4 × 4 values around each position. Every index is in range, even for a NaN position."""
+def _cells(row: Array, column: Array) -> Int[Array, "2 layer a b"]:
+    """The cell of each position, decided once, for the indices and the weights alike.
+
+    XLA may compute a position again for each use, and round it differently, so that two `floor`s
+    at a node are a cell apart. It ignores `optimization_barrier` here, but stores a loop's result.
+    """
+    return jax.lax.map(lambda at: jnp.floor(at).astype(jnp.int32), jnp.stack([row, column]))
+
+
+def _neighbors(fields: Array, j: Array, i: Array) -> list[list[Array]]:
+    """The 4 × 4 values around each cell. Every index is in range, even for a NaN position."""
     layers, rows, columns = fields.shape
     first = rows * jnp.arange(layers, dtype=jnp.int32)[:, None, None]
-    j, i = jnp.floor(row).astype(jnp.int32), jnp.floor(column).astype(jnp.int32)
     starts = [columns * (first + jnp.clip(j + offset, 0, rows - 1)) for offset in OFFSETS]
     shifts = [(i + offset) % columns for offset in OFFSETS]
     flat = fields.ravel()
@@ -37,7 +45,8 @@ def _neighbors(fields: Array, row: Array, column: Array) -> list[list[Array]]:
 
 
 def _blend(neighbors: list[list[Array]], row: Array, column: Array) -> Array:
-    across, along = _weights(row - jnp.floor(row)), _weights(column - jnp.floor(column))
+    """The value at this offset from the cell's corner. It is smooth beyond 0 and 1 too."""
+    across, along = _weights(row), _weights(column)
     return _combine(across, (_combine(along, line) for line in neighbors))
 
 
@@ -48,16 +57,17 @@ def bicubic(
     column: Float[Array, "layer a b"],
 ) -> Float[Array, "layer a b"]:
     """Read each layer at fractional indices. Columns wrap; the outer rows repeat outward."""
-    return _blend(_neighbors(fields, row, column), row, column)
+    j, i = _cells(row, column)
+    return _blend(_neighbors(fields, j, i), row - j, column - i)
 
 
 @bicubic.defjvp
 def _bicubic_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # All tangents share the field's two slopes, so each costs one interpolation, not three.
     (fields, row, column), (dfields, drow, dcolumn) = primals, tangents
-    values, pullback = jax.vjp(
-        functools.partial(_blend, _neighbors(fields, row, column)), row, column
-    )
+    j, i = _cells(row, column)
+    offsets = row - j, column - i
+    values, pullback = jax.vjp(functools.partial(_blend, _neighbors(fields, j, i)), *offsets)
     across, along = pullback(jnp.ones_like(values))
-    carried = _blend(_neighbors(dfields, row, column), row, column)
+    carried = _blend(_neighbors(dfields, j, i), *offsets)
     return values, carried + across * drow + along * dcolumn

@@ -43,8 +43,10 @@ def integrate(
     most = max(1, math.ceil(ratio - min(SLACK * ratio, 0.1)))
     count: Any = most
     if not cycle.even:
-        ratio = jax.lax.stop_gradient(interval) / dt
-        count = jnp.maximum(1, jnp.ceil(ratio - jnp.minimum(SLACK * ratio, 0.1)))
+        # No product feeds a sum here, so XLA cannot round the count differently for two uses.
+        span = jax.lax.stop_gradient(interval)
+        ratio = jnp.maximum(span * ((1 - SLACK) / dt), (span - 0.1 * dt) / dt)
+        count = jnp.maximum(1, jnp.ceil(ratio))
     h = jnp.where(count <= most, interval / count, jnp.nan)  # beyond `max_dt`: never stop short
     if most == 1:
         return step(x, start, h)
