@@ -9,7 +9,7 @@ import numpy as np
 import jaxda as da
 from bench import harness
 from jaxda.cases import heat
-from jaxda.filters.reduction import Root
+from jaxda.filters.rrsqrt.reduction import Root
 
 KINDS = ("CGKF", "CGVKF", "LBFGSKF", "LBFGSVKF")
 

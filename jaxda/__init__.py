@@ -5,32 +5,32 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxda import bases, metrics, models
+from jaxda.core.base.errors import ConvergenceWarning, DivergenceError
 from jaxda.core.blackbox import BlackBox
 from jaxda.core.covariance.kinds import Dense, Diagonal, LowRank
 from jaxda.core.covariance.spectral import Spectral
-from jaxda.core.cycle import Cycle
-from jaxda.core.errors import ConvergenceWarning, DivergenceError
-from jaxda.core.geometry import Grid, LatLon, Points
-from jaxda.core.interpolate import Interpolate
 from jaxda.core.observations import Observations
 from jaxda.core.operators import NonAdditive, PerUnitTime, Select
 from jaxda.core.priors import Ensemble, Gaussian
+from jaxda.core.space.geometry import Grid, LatLon, Points
+from jaxda.core.space.interpolate import Interpolate
 from jaxda.core.system import System
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.ensemble.eakf import EAKF
 from jaxda.filters.ensemble.enkf import DEnKF, EnKF
 from jaxda.filters.ensemble.etkf import ETKF, LETKF
 from jaxda.filters.ensemble.finite_size import EnKFN
 from jaxda.filters.ensemble.inflation import RTPP, RTPS, AdaptiveInflation
 from jaxda.filters.ensemble.iterative import IEnKS
+from jaxda.filters.ensemble.particle import ParticleFilter
 from jaxda.filters.kalman.kf import EKF, KF
 from jaxda.filters.kalman.oi import OI
 from jaxda.filters.kalman.rrkf import RRKF
 from jaxda.filters.kalman.sekf import SEKF
 from jaxda.filters.krylov.kalman import CGKF, LBFGSKF
 from jaxda.filters.krylov.variational import CGVKF, LBFGSVKF, VKF
-from jaxda.filters.particle import ParticleFilter
 from jaxda.filters.protocol import AbstractFilter
-from jaxda.filters.rrsqrt import RRSQRT
+from jaxda.filters.rrsqrt.filter import RRSQRT
 from jaxda.filters.subspace.sampled import SubspaceEnKF, SubspaceUKF
 from jaxda.filters.subspace.tangent import ROKF, SubspaceEKF, SubspaceKF
 from jaxda.filters.unscented.adaptive import AdaptiveUKF

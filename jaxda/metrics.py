@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxda.core.host import unmasked
-from jaxda.core.layout import Layout
+from jaxda.core.base.host import unmasked
+from jaxda.core.base.layout import Layout
 from jaxda.linalg.guards import safe_divide, safe_sqrt
 
 __all__ = ["chi_square", "crps", "gaussian_crps", "rank_histogram", "rmse", "spread"]

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxda import metrics
-from jaxda.core.geometry import AbstractGeometry, Grid, LatLon
-from jaxda.core.host import unmasked
-from jaxda.core.layout import Layout
+from jaxda.core.base.host import unmasked
+from jaxda.core.base.layout import Layout
+from jaxda.core.space.geometry import AbstractGeometry, Grid, LatLon
 from jaxda.run.result import Result
 
 __all__ = ["error", "estimate", "field", "history", "rank_histogram", "space_time"]

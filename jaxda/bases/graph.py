@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from jaxda.bases.snapshots import distances
-from jaxda.core.geometry import AbstractGeometry, Grid
+from jaxda.core.space.geometry import AbstractGeometry, Grid
 
 NEIGHBORS_PER_DIMENSION = 4
 

@@ -14,9 +14,9 @@ from scipy import optimize
 
 from jaxda.bases.basis import Basis
 from jaxda.bases.snapshots import Fields, as_basis, as_rank, distances, largest, require_geometry
-from jaxda.core.checks import as_setting
-from jaxda.core.geometry import AbstractGeometry, Grid
-from jaxda.core.host import on_host
+from jaxda.core.base.checks import as_setting
+from jaxda.core.base.host import on_host
+from jaxda.core.space.geometry import AbstractGeometry, Grid
 from jaxda.linalg.modes import hartley_modes
 
 LARGEST_DENSE = 4000  # places in one factor; a fit decomposes it about twenty times

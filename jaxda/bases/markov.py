@@ -12,10 +12,10 @@ from scipy.sparse.linalg import eigsh, splu
 from jaxda.bases.basis import Basis
 from jaxda.bases.graph import Graph, neighbor_graph
 from jaxda.bases.snapshots import Fields, as_rank
-from jaxda.core.checks import as_setting, as_size
-from jaxda.core.geometry import AbstractGeometry
-from jaxda.core.host import on_host
-from jaxda.linalg.selected_inverse import selected_inverse
+from jaxda.core.base.checks import as_setting, as_size
+from jaxda.core.base.host import on_host
+from jaxda.core.space.geometry import AbstractGeometry
+from jaxda.linalg.dense.selected_inverse import selected_inverse
 
 PRIOR_REACH = 10  # log κ is correlated over about this many edges
 LOG_RATIO_LIMITS = (-8.0, 25.0)  # of the stiffest edge's weight to γ; more would drown γ

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 
 from jaxda.bases.basis import Basis
 from jaxda.bases.snapshots import as_rank, as_snapshots, require_placed
-from jaxda.core.checks import as_choice
-from jaxda.core.geometry import AbstractGeometry, LatLon
-from jaxda.core.host import is_traced
+from jaxda.core.base.checks import as_choice
+from jaxda.core.base.host import is_traced
 from jaxda.core.priors import split_members
+from jaxda.core.space.geometry import AbstractGeometry, LatLon
 from jaxda.linalg.guards import full_precision
 
 MANY = 1000  # with more snapshots than this, and more elements, an exact SVD takes seconds

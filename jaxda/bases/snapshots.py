@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from jaxda.bases.basis import Basis
-from jaxda.core.checks import as_size, require_type
-from jaxda.core.geometry import AbstractGeometry
-from jaxda.core.host import on_host
-from jaxda.core.layout import Layout, cast
-from jaxda.core.placement import Placement
+from jaxda.core.base.checks import as_size, require_type
+from jaxda.core.base.host import on_host
+from jaxda.core.base.layout import Layout, cast
 from jaxda.core.priors import as_state
+from jaxda.core.space.geometry import AbstractGeometry
+from jaxda.core.space.placement import Placement
 
 
 def as_snapshots(snapshots: Any) -> tuple[PyTree, Layout]:

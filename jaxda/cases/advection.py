@@ -8,9 +8,9 @@ from jaxtyping import PRNGKeyArray
 
 from jaxda.cases.case import Case, Method, Twin
 from jaxda.core.covariance.kinds import LowRank
-from jaxda.core.geometry import Grid
 from jaxda.core.operators import Select
 from jaxda.core.priors import Gaussian
+from jaxda.core.space.geometry import Grid
 from jaxda.core.system import System
 from jaxda.filters.ensemble.enkf import EnKF
 from jaxda.filters.kalman.kf import KF

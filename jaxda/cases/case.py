@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxda.core.checks import as_size
-from jaxda.core.layout import Layout
+from jaxda.core.base.checks import as_size
+from jaxda.core.base.layout import Layout
 from jaxda.core.observations import Observations
 from jaxda.core.priors import Gaussian
 from jaxda.core.system import System

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda.cases.case import Case, Method, Twin
-from jaxda.core.cycle import Cycle
-from jaxda.core.geometry import Grid
 from jaxda.core.priors import Gaussian
+from jaxda.core.space.geometry import Grid
 from jaxda.core.system import System
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.kalman.kf import KF
 from jaxda.filters.krylov.kalman import CGKF, LBFGSKF
 from jaxda.filters.krylov.variational import CGVKF, LBFGSVKF

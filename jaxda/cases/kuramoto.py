@@ -6,9 +6,9 @@ from jaxtyping import PRNGKeyArray
 
 from jaxda.cases.case import Case, Method, Twin, about_climatology
 from jaxda.cases.lorenz96 import DAPPER, rotated
-from jaxda.core.geometry import Grid
 from jaxda.core.operators import Select
 from jaxda.core.priors import Gaussian
+from jaxda.core.space.geometry import Grid
 from jaxda.core.system import System
 from jaxda.filters.ensemble.etkf import ETKF, LETKF
 from jaxda.filters.kalman.oi import OI

@@ -9,11 +9,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda.cases.case import Case, Method, Twin
 from jaxda.cases.heat import krylov_methods
-from jaxda.core.cycle import Cycle
-from jaxda.core.geometry import Grid
 from jaxda.core.operators import Select
 from jaxda.core.priors import Gaussian
+from jaxda.core.space.geometry import Grid
 from jaxda.core.system import System
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.kalman.kf import EKF
 from jaxda.models.lorenz import Lorenz96
 from jaxda.run.result import Result

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxda.cases.case import Case, Method, Twin, about_climatology, climatology
-from jaxda.core.geometry import Grid
 from jaxda.core.operators import Select
 from jaxda.core.priors import Gaussian
+from jaxda.core.space.geometry import Grid
 from jaxda.core.system import System
 from jaxda.filters.ensemble.eakf import EAKF
 from jaxda.filters.ensemble.enkf import DEnKF, EnKF
@@ -19,9 +19,9 @@ from jaxda.filters.ensemble.etkf import ETKF, LETKF
 from jaxda.filters.ensemble.finite_size import EnKFN
 from jaxda.filters.ensemble.inflation import RTPP, RTPS, AdaptiveInflation
 from jaxda.filters.ensemble.iterative import IEnKS
+from jaxda.filters.ensemble.particle import ParticleFilter
 from jaxda.filters.kalman.kf import EKF
 from jaxda.filters.kalman.oi import OI
-from jaxda.filters.particle import ParticleFilter
 from jaxda.filters.variational.var3d import Var3D
 from jaxda.filters.variational.var4d import Var4D
 from jaxda.models.lorenz import Lorenz96

@@ -14,7 +14,7 @@ from jaxda.core.operators import Select
 from jaxda.core.priors import Gaussian
 from jaxda.core.system import System
 from jaxda.filters.kalman.kf import KF
-from jaxda.filters.rrsqrt import RRSQRT
+from jaxda.filters.rrsqrt.filter import RRSQRT
 from jaxda.models.river import River
 from jaxda.run.assimilate import assimilate
 from jaxda.run.result import Result

@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda.cases.case import Case, Method, Twin
-from jaxda.core.cycle import Cycle
-from jaxda.core.geometry import Grid
 from jaxda.core.operators import NonAdditive
 from jaxda.core.priors import Gaussian
+from jaxda.core.space.geometry import Grid
 from jaxda.core.system import System
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.kalman.kf import EKF
 from jaxda.filters.unscented.adaptive import AdaptiveUKF
 from jaxda.filters.unscented.analysis import UnscentedInfo

@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxda import bases, metrics
 from jaxda.cases.case import Case, Method, Twin
-from jaxda.core.checks import as_choice
+from jaxda.core.base.checks import as_choice
 from jaxda.core.observations import Observations
 from jaxda.core.priors import Gaussian
 from jaxda.core.system import System

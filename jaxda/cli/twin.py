@@ -10,7 +10,7 @@ from jaxda import cases
 from jaxda.cases.figures import draw
 from jaxda.cases.running import choose, score
 from jaxda.cli.text import parse_settings, print_table, show_settings
-from jaxda.core.checks import as_size
+from jaxda.core.base.checks import as_size
 from jaxda.run.progress import host_bar
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")

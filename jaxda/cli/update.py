@@ -117,8 +117,8 @@ def update(
         withhold: Stations to predict but not to assimilate.
         overwrite: Replace files that exist.
     """
-    from jaxda.io.fates import Selection, summary
-    from jaxda.io.update import TABLE, Settings, update_files
+    from jaxda.offline.fates import Selection, summary
+    from jaxda.offline.update import TABLE, Settings, update_files
 
     with warnings.catch_warnings():
         show = warnings.showwarning

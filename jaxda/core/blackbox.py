@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxda.core.layout import Layout
+from jaxda.core.base.layout import Layout
 
 
 class _Host:

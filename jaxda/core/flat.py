@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxda.core.base.layout import Layout, cast
+from jaxda.core.base.sharding import shard
 from jaxda.core.blackbox import BlackBox
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import LowRank
 from jaxda.core.covariance.shorthand import check_covariance, fit_covariance
-from jaxda.core.cycle import Cycle
-from jaxda.core.geometry import AbstractGeometry
-from jaxda.core.interpolate import Interpolate
-from jaxda.core.layout import Layout, cast
 from jaxda.core.operators import NonAdditive, PerUnitTime, call_user
-from jaxda.core.placement import Placement
-from jaxda.core.sharding import shard
-from jaxda.core.stencils import Stencil, stencil
+from jaxda.core.space.geometry import AbstractGeometry
+from jaxda.core.space.interpolate import Interpolate
+from jaxda.core.space.placement import Placement
+from jaxda.core.space.stencils import Stencil, stencil
 from jaxda.core.system import System
+from jaxda.core.time.cycle import Cycle
 from jaxda.linalg.products import product
 
 WIDE = 512  # a larger Jacobian is taken a few columns at a time, so that they stay in cache

@@ -7,11 +7,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Dense, Diagonal, LowRank
-from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem, Linear, linearize
-from jaxda.core.interpolate import Interpolate
 from jaxda.core.operators import call_user
 from jaxda.core.priors import split_members
+from jaxda.core.space.interpolate import Interpolate
+from jaxda.core.time.cycle import Cycle
 
 
 class Measurement(eqx.Module):

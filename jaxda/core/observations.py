@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxda.core import times as timing
-from jaxda.core.checks import as_choice, as_real, require
-from jaxda.core.cycle import Cycle
-from jaxda.core.host import HostArray, is_traced, on_host
-from jaxda.core.schedule import Schedule
+from jaxda.core.base.checks import as_choice, as_real, require
+from jaxda.core.base.host import HostArray, is_traced, on_host
+from jaxda.core.time import times as timing
+from jaxda.core.time.cycle import Cycle
+from jaxda.core.time.schedule import Schedule
 
 
 class Observations(eqx.Module):

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxda.core.base.host import HostArray, on_host
+from jaxda.core.base.layout import Layout
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Diagonal
 from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance
 from jaxda.core.covariance.spectral import Spectral
-from jaxda.core.host import HostArray, on_host
-from jaxda.core.layout import Layout
 
 
 def as_pytree_function(name: str, function: Any) -> Any:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxda.core.checks import as_finite
+from jaxda.core.base.checks import as_finite
+from jaxda.core.base.layout import Layout
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import LowRank
 from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance, fit_covariance
-from jaxda.core.layout import Layout
 
 
 def as_state(name: str, tree: Any) -> PyTree:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxda.core.cycle import Cycle
+from jaxda.core.base.layout import cast
 from jaxda.core.flat import FlatSystem
-from jaxda.core.layout import cast
 from jaxda.core.observations import Observations
-from jaxda.core.schedule import Schedule
+from jaxda.core.time.cycle import Cycle
+from jaxda.core.time.schedule import Schedule
 
 ROUGH = 0.01  # of the usual interval
 

@@ -8,11 +8,11 @@ from typing import Any
 import equinox as eqx
 from jax.sharding import Mesh
 
-from jaxda.core.checks import as_finite, require_type
+from jaxda.core.base.checks import as_finite, require_type
 from jaxda.core.covariance.shorthand import simplified
-from jaxda.core.geometry import AbstractGeometry
-from jaxda.core.interpolate import Interpolate
 from jaxda.core.operators import NonAdditive, as_pytree_function, check_error
+from jaxda.core.space.geometry import AbstractGeometry
+from jaxda.core.space.interpolate import Interpolate
 
 
 class System(eqx.Module):

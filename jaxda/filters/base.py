@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxda.core.base.checks import as_key, require_type
+from jaxda.core.base.layout import Layout, cast
+from jaxda.core.base.sharding import shard
 from jaxda.core.blackbox import black_boxes
-from jaxda.core.checks import as_key, require_type
-from jaxda.core.cycle import Cycle, unless_idle
 from jaxda.core.flat import FlatSystem
-from jaxda.core.layout import Layout, cast
 from jaxda.core.observations import Observations
 from jaxda.core.priors import Ensemble, Gaussian, Prior
 from jaxda.core.rough_time import warn_of_rough_time
-from jaxda.core.sharding import shard
 from jaxda.core.system import System
+from jaxda.core.time.cycle import Cycle, unless_idle
 from jaxda.filters.preconditions import PRIORS, check_problem, shape_of, start_of
 from jaxda.filters.protocol import AbstractFilter
 from jaxda.filters.state import AbstractEstimate, Members, State

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxda.core.blackbox import black_boxes
-from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
+from jaxda.core.time.cycle import Cycle
 
 
 def nonlinear_parts(model: FlatSystem, cycle: Cycle) -> list[str]:

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxda.core.checks import require_type
+from jaxda.core.base.checks import require_type
+from jaxda.core.base.host import is_traced
+from jaxda.core.base.layout import Layout
 from jaxda.core.covariance.shorthand import is_singular
-from jaxda.core.host import is_traced
-from jaxda.core.interpolate import Interpolate
-from jaxda.core.layout import Layout
 from jaxda.core.observations import Observations
 from jaxda.core.operators import NonAdditive, PerUnitTime
 from jaxda.core.priors import Ensemble, Gaussian
-from jaxda.core.schedule import Schedule
-from jaxda.core.stencils import stencil
+from jaxda.core.space.interpolate import Interpolate
+from jaxda.core.space.stencils import stencil
 from jaxda.core.system import System
+from jaxda.core.time.schedule import Schedule
 from jaxda.filters.state import State
 
 PRIORS = "a `da.Gaussian`, a `da.Ensemble`, or the `.state` of an earlier result"

@@ -6,9 +6,9 @@ from typing import Any, Self
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
-from jaxda.core.cycle import Cycle, unless_idle
 from jaxda.core.observations import Observations
 from jaxda.core.system import System
+from jaxda.core.time.cycle import Cycle, unless_idle
 
 
 class AbstractFilter(eqx.Module):

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxda.core.base.layout import Layout
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Dense, LowRank
-from jaxda.core.layout import Layout
 from jaxda.core.priors import Ensemble, Gaussian, Prior, split_members
-from jaxda.core.times import Clock
+from jaxda.core.time.times import Clock
 from jaxda.linalg.guards import safe_sqrt
 
 

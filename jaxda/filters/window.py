@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxda.core.cycle import Cycle, unless_idle
+from jaxda.core.base.layout import Layout
 from jaxda.core.flat import FlatSystem
-from jaxda.core.layout import Layout
+from jaxda.core.time.cycle import Cycle, unless_idle
 
 
 class Window(eqx.Module):

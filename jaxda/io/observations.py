@@ -8,14 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from jaxda.core.observations import Observations
-from jaxda.io.delimited import read_delimited
-from jaxda.io.flatten import flatten
-from jaxda.io.gather import gather
-from jaxda.io.netcdf import is_netcdf, open_netcdf
-from jaxda.io.options import Options, as_list, check_options
-from jaxda.io.records import Records, records_from
-from jaxda.io.table import table_from_frame
-from jaxda.io.text import decode
+from jaxda.io.cells.options import Options, as_list, check_options
+from jaxda.io.cells.text import decode
+from jaxda.io.disk.netcdf import is_netcdf, open_netcdf
+from jaxda.io.formats.delimited import read_delimited
+from jaxda.io.formats.flatten import flatten
+from jaxda.io.tables.gather import gather
+from jaxda.io.tables.records import Records, records_from
+from jaxda.io.tables.table import table_from_frame
 
 
 def read_observations(

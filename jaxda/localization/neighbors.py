@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxda.core.cycle import Cycle
+from jaxda.core.base.host import HostArray
 from jaxda.core.flat import FlatSystem
-from jaxda.core.geometry import AbstractGeometry
-from jaxda.core.host import HostArray
 from jaxda.core.observations import Observations
 from jaxda.core.operators import Select
+from jaxda.core.space.geometry import AbstractGeometry
+from jaxda.core.time.cycle import Cycle
 from jaxda.localization.search import enclose, group, within
 from jaxda.localization.taper import GaspariCohn
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxda.core.checks import as_setting, require_type
-from jaxda.core.host import is_traced, on_host
+from jaxda.core.base.checks import as_setting, require_type
+from jaxda.core.base.host import is_traced, on_host
 
 
 class GaspariCohn(eqx.Module):

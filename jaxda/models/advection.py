@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.core.checks import as_setting, as_size
-from jaxda.core.cycle import Cycle
+from jaxda.core.base.checks import as_setting, as_size
+from jaxda.core.time.cycle import Cycle
 from jaxda.models.lorenz import require_state_shape
 
 

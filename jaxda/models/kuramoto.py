@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxda.core.checks import as_setting, as_size
-from jaxda.core.cycle import Cycle
+from jaxda.core.base.checks import as_setting, as_size
+from jaxda.core.time.cycle import Cycle
 from jaxda.models.lorenz import require_state_shape
 from jaxda.models.stepping import as_time_step, integrate
 

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxda.core.checks import as_finite, as_setting, as_size
-from jaxda.core.cycle import Cycle
-from jaxda.core.layout import Layout
+from jaxda.core.base.checks import as_finite, as_setting, as_size
+from jaxda.core.base.layout import Layout
+from jaxda.core.time.cycle import Cycle
 from jaxda.models.ode import ODE
 from jaxda.models.stepping import as_time_step
 

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.core.checks import as_size
-from jaxda.core.cycle import Cycle
+from jaxda.core.base.checks import as_size
+from jaxda.core.time.cycle import Cycle
 from jaxda.linalg.window_sum import window_sum
 from jaxda.models.lorenz import as_forcing, require_state_shape
 from jaxda.models.ode import ODE

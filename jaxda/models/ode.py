@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxda.core.checks import as_size, require_type
-from jaxda.core.cycle import Cycle
-from jaxda.core.layout import Layout, cast
+from jaxda.core.base.checks import as_size, require_type
+from jaxda.core.base.layout import Layout, cast
 from jaxda.core.operators import as_pytree_function, call_user
+from jaxda.core.time.cycle import Cycle
 from jaxda.models.rk4 import RK4
 from jaxda.models.stepping import as_time_step, integrate
 

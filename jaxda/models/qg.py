@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxda.core.checks import as_finite, as_setting, as_size, require
-from jaxda.core.cycle import Cycle
-from jaxda.core.geometry import Grid
-from jaxda.core.layout import cast
+from jaxda.core.base.checks import as_finite, as_setting, as_size, require
+from jaxda.core.base.layout import cast
+from jaxda.core.space.geometry import Grid
+from jaxda.core.time.cycle import Cycle
 from jaxda.linalg.bicubic import bicubic
 from jaxda.linalg.guards import full_precision
 from jaxda.linalg.modes import hartley_modes, sine_modes

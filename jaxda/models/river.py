@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.core.checks import as_setting, as_size, require
-from jaxda.core.cycle import Cycle
-from jaxda.core.layout import Layout, cast
+from jaxda.core.base.checks import as_setting, as_size, require
+from jaxda.core.base.layout import Layout, cast
+from jaxda.core.time.cycle import Cycle
 from jaxda.models.stepping import as_time_step, integrate
 
 Activity = dict[str, Float[Array, " cells"]]

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxda.core.cycle import Cycle
-from jaxda.core.host import on_host
+from jaxda.core.base.host import on_host
+from jaxda.core.time.cycle import Cycle
 
 SLACK = 2e-3  # a step may be this much longer than asked, rather than cost one more
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxda.core.checks import as_setting, as_size
+from jaxda.core.base.checks import as_setting, as_size
 from jaxda.core.observations import Observations
 from jaxda.core.system import System
 from jaxda.filters.protocol import AbstractFilter

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from jaxda.core.errors import DivergenceError
-from jaxda.core.host import is_traced
+from jaxda.core.base.errors import DivergenceError
+from jaxda.core.base.host import is_traced
 from jaxda.localization.taper import EXCEEDED, GaspariCohn
 
 FORECAST = (

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxda.analysis.info import Info
+from jaxda.core.base.checks import require_type
+from jaxda.core.base.host import is_traced
+from jaxda.core.base.layout import Layout, cast
+from jaxda.core.base.sharding import as_mesh, shard
 from jaxda.core.blackbox import black_boxes, own_exceptions
-from jaxda.core.checks import require_type
-from jaxda.core.cycle import Cycle, unless_idle
-from jaxda.core.host import is_traced
-from jaxda.core.layout import Layout, cast
 from jaxda.core.observations import Observations
-from jaxda.core.sharding import as_mesh, shard
 from jaxda.core.system import System
+from jaxda.core.time.cycle import Cycle, unless_idle
 from jaxda.filters.base import AbstractFlatFilter
-from jaxda.filters.info import Info
 from jaxda.filters.preconditions import shape_of, start_of
 from jaxda.filters.protocol import AbstractFilter
 from jaxda.filters.state import State

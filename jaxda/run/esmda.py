@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from jaxda.core.base.checks import as_finite, as_key, as_real, as_size, require, require_type
+from jaxda.core.base.errors import DivergenceError
+from jaxda.core.base.host import is_traced
+from jaxda.core.base.layout import Layout
 from jaxda.core.blackbox import BlackBox
-from jaxda.core.checks import as_finite, as_key, as_real, as_size, require, require_type
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.shorthand import (
     CovarianceLike,
@@ -19,15 +22,12 @@ from jaxda.core.covariance.shorthand import (
     is_singular,
     simplified,
 )
-from jaxda.core.cycle import Cycle
-from jaxda.core.errors import DivergenceError
-from jaxda.core.geometry import AbstractGeometry
-from jaxda.core.host import is_traced
-from jaxda.core.layout import Layout
 from jaxda.core.observations import Observations
 from jaxda.core.operators import as_pytree_function, call_user
 from jaxda.core.priors import Ensemble, Gaussian, Prior
+from jaxda.core.space.geometry import AbstractGeometry
 from jaxda.core.system import System
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.ensemble.enkf import EnKF
 from jaxda.localization.taper import GaspariCohn
 from jaxda.run.assimilate import assimilate

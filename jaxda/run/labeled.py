@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxda.core.geometry import AbstractGeometry, Grid, LatLon
-from jaxda.core.host import is_traced
-from jaxda.core.layout import Layout
-from jaxda.core.placement import Placement
+from jaxda.core.base.host import is_traced
+from jaxda.core.base.layout import Layout
+from jaxda.core.space.geometry import AbstractGeometry, Grid, LatLon
+from jaxda.core.space.placement import Placement
 
 if TYPE_CHECKING:
     import xarray

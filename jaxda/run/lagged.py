@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
 from jaxda.core.observations import Observations
 from jaxda.core.priors import Prior
 from jaxda.core.system import System
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import AbstractFlatFilter, Key
-from jaxda.filters.smoothing.base import AbstractSmoother
+from jaxda.filters.smoother import AbstractSmoother
 from jaxda.filters.state import AbstractEstimate, State
 from jaxda.linalg.guards import full_precision
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxda.core.host import is_traced
+from jaxda.core.base.host import is_traced
 
 QUIET = 1.0  # seconds: a shorter run shows no bar
 _bars: dict[int, "Bar"] = {}

@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxda.core.geometry import AbstractGeometry
-from jaxda.core.host import HostArray
+from jaxda.core.base.host import HostArray
 from jaxda.core.observations import Observations
+from jaxda.core.space.geometry import AbstractGeometry
 
 if TYPE_CHECKING:
     import xarray

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from jaxda.linalg.symmetric import EIGENPAIRS
+from jaxda.linalg.dense.symmetric import EIGENPAIRS
 
 SAVED = jax.checkpoint_policies.save_only_these_names(EIGENPAIRS)
 SHORT = 32  # runs up to this long are checkpointed cycle by cycle

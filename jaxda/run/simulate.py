@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from jaxda.core.base.checks import as_key, require_type
+from jaxda.core.base.host import is_traced, on_host
+from jaxda.core.base.layout import cast
 from jaxda.core.blackbox import BlackBox, own_exceptions
-from jaxda.core.checks import as_key, require_type
-from jaxda.core.cycle import Cycle, unless_idle
 from jaxda.core.flat import FlatSystem
-from jaxda.core.host import is_traced, on_host
-from jaxda.core.interpolate import Interpolate
-from jaxda.core.layout import cast
 from jaxda.core.observations import Observations
 from jaxda.core.priors import Ensemble, Gaussian, Prior
 from jaxda.core.rough_time import warn_of_rough_time
+from jaxda.core.space.interpolate import Interpolate
 from jaxda.core.system import System
+from jaxda.core.time.cycle import Cycle, unless_idle
 from jaxda.filters.preconditions import (
     PRIORS,
     start_of,

@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from jaxda.core.base.checks import as_setting, as_size, require_type
+from jaxda.core.base.layout import cast
 from jaxda.core.blackbox import own_exceptions
-from jaxda.core.checks import as_setting, as_size, require_type
-from jaxda.core.cycle import Cycle
-from jaxda.core.layout import cast
 from jaxda.core.observations import Observations
 from jaxda.core.system import System
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import _next_key, built_in_filters
 from jaxda.filters.ensemble.base import AbstractEnsembleFilter
+from jaxda.filters.ensemble.smoother import EnsembleSmoother
 from jaxda.filters.kalman.kf import AbstractKalmanFilter
+from jaxda.filters.kalman.smoother import KalmanSmoother, UnscentedSmoother
 from jaxda.filters.preconditions import start_of
 from jaxda.filters.protocol import AbstractFilter
-from jaxda.filters.smoothing.base import AbstractSmoother
-from jaxda.filters.smoothing.ensemble import EnsembleSmoother
-from jaxda.filters.smoothing.gaussian import KalmanSmoother, UnscentedSmoother
+from jaxda.filters.smoother import AbstractSmoother
 from jaxda.filters.state import AbstractEstimate, State
 from jaxda.filters.unscented.base import AbstractUnscentedFilter
 from jaxda.linalg.guards import full_precision

@@ -6,7 +6,7 @@ from scipy import optimize
 
 from jaxda import bases
 from jaxda.bases.snapshots import distances
-from jaxda.core.geometry import Grid, LatLon, Points
+from jaxda.core.space.geometry import Grid, LatLon, Points
 
 RNG = np.random.default_rng(0)
 GEOMETRIES = {

@@ -4,7 +4,7 @@ import pytest
 from jaxda import bases
 from jaxda.bases.graph import neighbor_graph
 from jaxda.bases.markov import _misfit, _operator, _smallest
-from jaxda.core.geometry import Grid, LatLon, Points
+from jaxda.core.space.geometry import Grid, LatLon, Points
 
 RING = Grid(120, periodic=True)
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jaxda import bases
-from jaxda.core.geometry import Grid, LatLon
+from jaxda.core.space.geometry import Grid, LatLon
 
 RNG = np.random.default_rng(0)
 SNAPSHOTS = 5 + RNG.normal(size=(40, 12)) @ RNG.normal(size=(12, 12))

@@ -114,7 +114,7 @@ def test_conjugate_gradients_beat_lbfgs_on_lorenz_95(form):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxda.core.errors.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::jaxda.core.base.errors.ConvergenceWarning")
 @pytest.mark.parametrize("label", ["CGKF", "CGVKF"])
 def test_lorenz_95_at_low_rank(label):
     """At rank 10 the paper's method scores 0.27 or more. CGKF departs from it, and can win."""

@@ -72,7 +72,7 @@ def test_automatic_scaling():
     assert_allclose(errors[1:], [3.0, 1.4], atol=0.05)
 
 
-@pytest.mark.filterwarnings("ignore::jaxda.core.errors.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::jaxda.core.base.errors.ConvergenceWarning")
 def test_precision_trades_steps_for_accuracy():
     eigen = run(da.RRSQRT(rank=20, scaling=SCALING)).state.cov
 

@@ -54,7 +54,7 @@ def test_messages_name_options_and_the_options_work(command, capsys):
 KILLED_WHILE_WRITING = """
 import os, signal, sys
 from jaxda.cli import main
-from jaxda.io import update
+from jaxda.offline import update
 
 def write_member(source, draft, changes):
     if source.name == "1.nc":

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxda as da
-from jaxda.core.errors import ConvergenceWarning
+from jaxda.core.base.errors import ConvergenceWarning
 from tests.reference import kalman_filter
 
 KINDS = [da.CGKF, da.CGVKF, da.LBFGSKF, da.LBFGSVKF]
@@ -122,7 +122,7 @@ def test_too_few_iterations_warn_and_understate_the_variance(kind):
         assert_allclose(result.info.variance_kept[0], share, 1e-9)
 
 
-@pytest.mark.filterwarnings("ignore::jaxda.core.errors.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::jaxda.core.base.errors.ConvergenceWarning")
 def test_the_origin_does_not_matter():
     _, H, values = generic()
     filter, prior = da.CGVKF(iterations=3), da.LowRank(H.T[:, :3])
@@ -153,7 +153,7 @@ def test_an_update_refuses_another_cycle_than_its_forecasts():
     assert np.isnan(jax.jit(lambda s: filter.update(system, s, second)[0].mean)(state)).all()
 
 
-@pytest.mark.filterwarnings("ignore::jaxda.core.errors.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::jaxda.core.base.errors.ConvergenceWarning")
 def test_innovation_std_of_many_sensors():
     n, filter = 200, da.LBFGSKF(iterations=2)
     F, H, values = generic(n=n, m=70, cycles=1)

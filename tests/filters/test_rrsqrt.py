@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxda as da
-from jaxda.core.errors import ConvergenceWarning
+from jaxda.core.base.errors import ConvergenceWarning
 from tests.reference import kalman_filter, kalman_update
 
 N, M, NOISE, CYCLES = 12, 5, 3, 50

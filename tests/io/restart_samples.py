@@ -132,7 +132,7 @@ def keeper(scale=1.0):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    folder = FOLDER / f"format{da.io.restart.VERSION}"
+    folder = FOLDER / f"format{da.io.restart.archive.VERSION}"
     folder.mkdir(exist_ok=True)
     for name, (filter, build) in SAMPLES.items():
         if not (path := folder / f"{name}.jaxda").exists():

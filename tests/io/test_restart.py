@@ -14,8 +14,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxda as da
-from jaxda.core.times import Clock
-from jaxda.io import manifest, restart
+from jaxda.core.time.times import Clock
+from jaxda.io.restart import archive, manifest
 from tests.contract.problem import build, parameters
 from tests.contract.registry import entries
 
@@ -80,7 +80,7 @@ def test_a_stochastic_run_continues_in_a_new_process_bit_for_bit(tmp_path):
 
 
 def test_a_file_of_each_version_still_loads():
-    for version in range(1, restart.VERSION + 1):
+    for version in range(1, archive.VERSION + 1):
         state = da.io.load(SAMPLES / f"version{version}.jaxda")
         assert_array_equal(state.members["u"], [[0, 1], [2, 3], [4, 8]])
         assert_array_equal(jax.random.key_data(state.key), [0, 7])

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxda.core.cycle import Cycle
+from jaxda.core.time.cycle import Cycle
 from jaxda.models.heat import Heat
 
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxda.core.cycle import Cycle
+from jaxda.core.time.cycle import Cycle
 from jaxda.models.lorenz import Lorenz96
 from jaxda.models.lorenz2 import LorenzII
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxda.core.cycle import Cycle
+from jaxda.core.time.cycle import Cycle
 from jaxda.models.qg import QuasiGeostrophic, _with_halo
 
 CYCLE = Cycle(0.0, 0.216, 0.216, np.zeros(1), max_dt=0.216, even=True)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxda.linalg.lowrank import leading_factor
-from jaxda.linalg.symmetric import truncate
+from jaxda.linalg.dense.symmetric import truncate
+from jaxda.linalg.iterative.lowrank import leading_factor
 
 EXACT_TRUNCATION_COLUMNS = 256  # a square root this narrow is cheap to write out
 

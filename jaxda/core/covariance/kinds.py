@@ -10,11 +10,11 @@ import numpy as np
 from jax.scipy.linalg import block_diag, cho_solve, solve_triangular
 from jaxtyping import Array, Float, PyTree
 
-from jaxda.core.checks import as_finite, as_variances
+from jaxda.core.base.checks import as_finite, as_variances
 from jaxda.core.covariance.base import AbstractCovariance, by_row
 from jaxda.core.covariance.validity import as_covariance_matrix
+from jaxda.linalg.dense.symmetric import sqrtm, truncate
 from jaxda.linalg.guards import safe_divide, safe_sqrt
-from jaxda.linalg.symmetric import sqrtm, truncate
 
 
 class Diagonal(AbstractCovariance):

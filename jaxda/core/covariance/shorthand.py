@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxda.core.checks import as_real, as_variances
+from jaxda.core.base.checks import as_real, as_variances
+from jaxda.core.base.host import is_traced
+from jaxda.core.base.layout import Layout, cast
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import BlockDiagonal, Dense, Diagonal, LowRank
 from jaxda.core.covariance.spectral import Spectral
 from jaxda.core.covariance.validity import as_covariance_matrix, is_singular_matrix
-from jaxda.core.host import is_traced
-from jaxda.core.layout import Layout, cast
 
 CovarianceLike = Any
 """A variance, a vector of them, a matrix, a spelled-out covariance, or a dict of those."""

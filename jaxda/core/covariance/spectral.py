@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxda.core.checks import as_finite, require
+from jaxda.core.base.checks import as_finite, require
+from jaxda.core.base.host import is_traced
 from jaxda.core.covariance.base import AbstractCovariance
-from jaxda.core.host import is_traced
 from jaxda.linalg.guards import safe_sqrt
 
 

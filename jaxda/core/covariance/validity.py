@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxda.core.checks import as_finite
-from jaxda.core.host import is_traced
+from jaxda.core.base.checks import as_finite
+from jaxda.core.base.host import is_traced
 
 
 def as_covariance_matrix(name: str, value: Any) -> Float[Array, "n n"]:

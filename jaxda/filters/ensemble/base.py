@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxda.core.checks import as_choice, as_size
-from jaxda.core.cycle import Cycle
+from jaxda.analysis.evidence import Analysis, Evidence
+from jaxda.analysis.info import Info
+from jaxda.core.base.checks import as_choice, as_size
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations
 from jaxda.core.priors import Ensemble, Prior, join_members, split_members
 from jaxda.core.system import System
-from jaxda.filters.analysis.result import Analysis, Evidence
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import AbstractFlatFilter, Key, require_key
 from jaxda.filters.ensemble.inflation import AbstractInflation, Fixed, as_inflation
-from jaxda.filters.info import Info
 from jaxda.filters.state import AbstractEstimate, Members
 from jaxda.linalg.rotation import mean_preserving_rotation
 from jaxda.localization.neighbors import Side, Tables

@@ -2,10 +2,10 @@
 
 from jaxtyping import Array, Float
 
+from jaxda.analysis.evidence import Analysis, Evidence
+from jaxda.analysis.serial import SERIAL_TABLES, serial_analysis
 from jaxda.core.observations import Observations
 from jaxda.core.system import System
-from jaxda.filters.analysis.result import Analysis, Evidence
-from jaxda.filters.analysis.serial import SERIAL_TABLES, serial_analysis
 from jaxda.filters.base import Key
 from jaxda.filters.ensemble.base import AbstractEnsembleFilter
 from jaxda.localization.neighbors import Side

@@ -2,12 +2,12 @@
 
 from jaxtyping import Array, Float
 
+from jaxda.analysis.evidence import Analysis, Evidence
+from jaxda.analysis.gain import gain_analysis
+from jaxda.analysis.tapered import taper_tables
 from jaxda.core.observations import Observations
 from jaxda.core.priors import split_members
 from jaxda.core.system import System
-from jaxda.filters.analysis.gain import gain_analysis
-from jaxda.filters.analysis.result import Analysis, Evidence
-from jaxda.filters.analysis.tapered import taper_tables
 from jaxda.filters.base import Key, require_key
 from jaxda.filters.ensemble.base import AbstractEnsembleFilter
 from jaxda.filters.preconditions import require_invertible_obs_error

@@ -2,10 +2,10 @@
 
 from jaxtyping import Array, Float
 
+from jaxda.analysis.domain import domain_tables, transform_analysis
+from jaxda.analysis.evidence import Analysis, Evidence
 from jaxda.core.observations import Observations
 from jaxda.core.system import System
-from jaxda.filters.analysis.domain import domain_tables, transform_analysis
-from jaxda.filters.analysis.result import Analysis, Evidence
 from jaxda.filters.base import Key
 from jaxda.filters.ensemble.base import AbstractEnsembleFilter
 from jaxda.filters.preconditions import require_invertible_obs_error

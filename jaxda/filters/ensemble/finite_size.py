@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.core.checks import as_setting
-from jaxda.core.cycle import Cycle
+from jaxda.analysis.info import Info
+from jaxda.core.base.checks import as_setting
 from jaxda.core.flat import FlatSystem
 from jaxda.core.priors import split_members
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import Key
 from jaxda.filters.ensemble.base import Revision
 from jaxda.filters.ensemble.etkf import AbstractGlobalFilter
-from jaxda.filters.info import Info
 from jaxda.filters.state import Members
-from jaxda.linalg.transform import _decompose, transform_by_svd
+from jaxda.linalg.dense.transform import _decompose, transform_by_svd
 
 MAX_STEPS = 10_000  # of a scalar iteration, which takes dozens unless two modes are merging
 

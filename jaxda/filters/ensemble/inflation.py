@@ -7,11 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.core.checks import as_setting, require
+from jaxda.analysis.evidence import Evidence
+from jaxda.analysis.tapered import cross_product, taper_tables
+from jaxda.core.base.checks import as_setting, require
+from jaxda.core.base.host import is_traced
 from jaxda.core.flat import FlatSystem
-from jaxda.core.host import is_traced
-from jaxda.filters.analysis.result import Evidence
-from jaxda.filters.analysis.tapered import cross_product, taper_tables
 from jaxda.linalg.guards import safe_divide, safe_sqrt
 from jaxda.localization.neighbors import Side
 

@@ -8,21 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.core.checks import as_setting, as_size
-from jaxda.core.cycle import Cycle, unless_idle
+from jaxda.analysis.evidence import Evidence
+from jaxda.analysis.info import Info
+from jaxda.core.base.checks import as_setting, as_size
+from jaxda.core.base.layout import Layout
 from jaxda.core.flat import FlatSystem
-from jaxda.core.layout import Layout
 from jaxda.core.priors import Prior, split_members
-from jaxda.filters.analysis.result import Evidence
+from jaxda.core.time.cycle import Cycle, unless_idle
 from jaxda.filters.base import Key, require_key
 from jaxda.filters.ensemble.base import Revision, moved
 from jaxda.filters.ensemble.etkf import AbstractGlobalFilter
 from jaxda.filters.ensemble.finite_size import finite_size_inflation
-from jaxda.filters.info import Info
 from jaxda.filters.state import AbstractEstimate, Members
 from jaxda.filters.window import Window, reproduces
-from jaxda.linalg.cholesky import inverse_cholesky
-from jaxda.linalg.transform import transform
+from jaxda.linalg.dense.cholesky import inverse_cholesky
+from jaxda.linalg.dense.transform import transform
 
 NARROWING = 1 / 3
 """Step k keeps this to the power k of the forecast's anomalies, and the last step none.

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.core.cycle import Cycle
+from jaxda.analysis.info import Info
 from jaxda.core.flat import FlatSystem, Linear
 from jaxda.core.measurement import Measurement
-from jaxda.filters.info import Info
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.state import Moments
-from jaxda.linalg.cholesky import inverse_cholesky
+from jaxda.linalg.dense.cholesky import inverse_cholesky
+from jaxda.linalg.dense.symmetric import symmetrize
 from jaxda.linalg.products import product
-from jaxda.linalg.symmetric import symmetrize
 
 
 class Gain(NamedTuple):

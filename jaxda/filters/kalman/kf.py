@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.core.checks import as_setting
-from jaxda.core.cycle import Cycle
+from jaxda.analysis.info import Info
+from jaxda.core.base.checks import as_setting
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Prior
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import AbstractFlatFilter, Key
-from jaxda.filters.info import Info
 from jaxda.filters.kalman.dense import kalman_forecast, kalman_update
 from jaxda.filters.linearity import require_linear
 from jaxda.filters.state import Moments

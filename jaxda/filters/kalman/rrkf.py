@@ -6,19 +6,19 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.core.checks import as_choice, as_setting, as_size
-from jaxda.core.cycle import Cycle
+from jaxda.analysis.domain import domain_tables, transform_analysis
+from jaxda.analysis.evidence import Evidence
+from jaxda.analysis.gain import tapered_sqrt_analysis
+from jaxda.analysis.info import Info
+from jaxda.analysis.tapered import taper_tables
+from jaxda.core.base.checks import as_choice, as_setting, as_size
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations
 from jaxda.core.priors import Prior
 from jaxda.core.system import System
-from jaxda.filters.analysis.domain import domain_tables, transform_analysis
-from jaxda.filters.analysis.gain import tapered_sqrt_analysis
-from jaxda.filters.analysis.result import Evidence
-from jaxda.filters.analysis.tapered import taper_tables
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import AbstractFlatFilter, Key
-from jaxda.filters.info import Info
 from jaxda.filters.preconditions import require_invertible_obs_error
 from jaxda.filters.state import Factored
 from jaxda.localization.neighbors import Tables

@@ -7,20 +7,20 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxda.core.checks import as_size
+from jaxda.analysis.info import Info
+from jaxda.core.base.checks import as_size
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Dense
 from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance
-from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Prior
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import AbstractFlatFilter, Key
-from jaxda.filters.info import Info
 from jaxda.filters.kalman.dense import kalman_update
 from jaxda.filters.state import AbstractEstimate, Moments
 from jaxda.filters.window import Window, either, reproduces, trajectory
-from jaxda.linalg.symmetric import symmetrize
+from jaxda.linalg.dense.symmetric import symmetrize
 
 
 class WindowStart(AbstractEstimate):

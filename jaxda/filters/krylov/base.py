@@ -10,21 +10,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxda.core.checks import as_choice, as_setting, as_size, require
-from jaxda.core.cycle import Cycle
+from jaxda.core.base.checks import as_choice, as_setting, as_size, require
+from jaxda.core.base.host import is_traced
 from jaxda.core.flat import FlatSystem
-from jaxda.core.host import is_traced
 from jaxda.core.operators import NonAdditive, PerUnitTime
 from jaxda.core.priors import Prior
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import AbstractFlatFilter, Key
 from jaxda.filters.krylov.estimate import KrylovEstimate
 from jaxda.filters.krylov.forecast import Forecast, Problem, Term
 from jaxda.filters.krylov.info import IterationInfo, share, warn_unless_converged
 from jaxda.filters.state import AbstractEstimate
 from jaxda.linalg.guards import safe_divide
-from jaxda.linalg.krylov import Krylov, conjugate_gradients
-from jaxda.linalg.lanczos import Operator
-from jaxda.linalg.lbfgs import LimitedMemory, around, bfgs
+from jaxda.linalg.iterative.krylov import Krylov, conjugate_gradients
+from jaxda.linalg.iterative.lanczos import Operator
+from jaxda.linalg.iterative.lbfgs import LimitedMemory, around, bfgs
 
 UNITLESS_TOLERANCE = 0.01  # loose, since it only has to catch a part that was left unsolved
 

@@ -7,8 +7,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Dense, LowRank
 from jaxda.filters.state import AbstractEstimate
-from jaxda.linalg.lbfgs import LimitedMemory
-from jaxda.linalg.symmetric import symmetrize
+from jaxda.linalg.dense.symmetric import symmetrize
+from jaxda.linalg.iterative.lbfgs import LimitedMemory
 
 
 class KrylovEstimate(AbstractEstimate):

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.core.covariance.base import AbstractCovariance
-from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem, Linear
 from jaxda.core.measurement import Measurement
 from jaxda.core.operators import Select
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.kalman.dense import Gain
 from jaxda.filters.krylov.estimate import KrylovEstimate
 from jaxda.linalg.guards import safe_sqrt
-from jaxda.linalg.lanczos import Operator
-from jaxda.linalg.lbfgs import LimitedMemory
+from jaxda.linalg.iterative.lanczos import Operator
+from jaxda.linalg.iterative.lbfgs import LimitedMemory
 
 PROBES = 61  # a prime, so that a stencil on a grid seldom meets one probe twice
 

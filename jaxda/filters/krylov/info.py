@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxda.core.errors import ConvergenceWarning
-from jaxda.filters.info import Info
+from jaxda.analysis.info import Info
+from jaxda.core.base.errors import ConvergenceWarning
 from jaxda.linalg.guards import safe_divide
 
 

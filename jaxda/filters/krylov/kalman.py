@@ -7,9 +7,9 @@ from jaxtyping import Array, Float
 from jaxda.filters.krylov.base import AbstractKrylovFilter, Outcome, Solve
 from jaxda.filters.krylov.forecast import Problem
 from jaxda.linalg.guards import safe_divide, safe_sqrt
-from jaxda.linalg.krylov import Krylov
-from jaxda.linalg.lanczos import Operator
-from jaxda.linalg.lbfgs import inverse_bfgs
+from jaxda.linalg.iterative.krylov import Krylov
+from jaxda.linalg.iterative.lanczos import Operator
+from jaxda.linalg.iterative.lbfgs import inverse_bfgs
 
 
 class AbstractInnovationFilter(AbstractKrylovFilter, init=False):

@@ -6,27 +6,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxda.analysis.domain import transform_analysis
+from jaxda.analysis.evidence import Evidence
+from jaxda.analysis.info import Info
 from jaxda.core.covariance.shorthand import is_singular
-from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations
 from jaxda.core.operators import PerUnitTime
 from jaxda.core.system import System
-from jaxda.filters.analysis.domain import transform_analysis
-from jaxda.filters.analysis.result import Evidence
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import Key
-from jaxda.filters.info import Info
 from jaxda.filters.kalman.kf import AbstractKalmanFilter
 from jaxda.filters.krylov.base import AbstractKrylovFilter, Outcome, Solve
 from jaxda.filters.krylov.forecast import Problem
 from jaxda.filters.preconditions import require_invertible_obs_error
 from jaxda.filters.state import Moments
-from jaxda.linalg.cholesky import inverse_cholesky
+from jaxda.linalg.dense.cholesky import inverse_cholesky
 from jaxda.linalg.guards import safe_divide, safe_sqrt
-from jaxda.linalg.krylov import Krylov
-from jaxda.linalg.lanczos import Operator
-from jaxda.linalg.lbfgs import LimitedMemory, inverse_bfgs
+from jaxda.linalg.iterative.krylov import Krylov
+from jaxda.linalg.iterative.lanczos import Operator
+from jaxda.linalg.iterative.lbfgs import LimitedMemory, inverse_bfgs
 
 
 class VKF(AbstractKalmanFilter):

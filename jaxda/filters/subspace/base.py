@@ -8,25 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxda.analysis.evidence import Analysis, Evidence
+from jaxda.analysis.info import Info
 from jaxda.bases.basis import Basis
-from jaxda.core.checks import as_finite
+from jaxda.core.base.checks import as_finite
+from jaxda.core.base.host import is_traced
+from jaxda.core.base.layout import Layout
 from jaxda.core.covariance.shorthand import is_singular
-from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
-from jaxda.core.host import is_traced
-from jaxda.core.layout import Layout
 from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations
 from jaxda.core.operators import PerUnitTime
 from jaxda.core.priors import Prior, as_state
 from jaxda.core.system import System
-from jaxda.filters.analysis.result import Analysis, Evidence
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import AbstractFlatFilter, Key
-from jaxda.filters.info import Info
 from jaxda.filters.preconditions import require_invertible_obs_error, start_of
 from jaxda.filters.state import Factored, State
 from jaxda.filters.subspace.confine import conditioned, conditioned_if_invertible, projected
-from jaxda.linalg.least_squares import least_squares
+from jaxda.linalg.dense.least_squares import least_squares
 
 
 class AbstractSubspaceFilter(AbstractFlatFilter):

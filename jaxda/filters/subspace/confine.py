@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import BlockDiagonal, Dense, LowRank
 from jaxda.filters.state import Factored
-from jaxda.linalg.least_squares import least_squares, positive_qr
+from jaxda.linalg.dense.least_squares import least_squares, positive_qr
 
 
 def conditioned(

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxda.analysis.evidence import Evidence
+from jaxda.core.base.checks import as_setting, as_size
 from jaxda.core.blackbox import black_boxes
-from jaxda.core.checks import as_setting, as_size
-from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.operators import NonAdditive
 from jaxda.core.system import System
-from jaxda.filters.analysis.result import Evidence
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import Key, require_key
 from jaxda.filters.state import Factored
 from jaxda.filters.subspace.base import AbstractSubspaceFilter

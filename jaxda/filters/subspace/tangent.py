@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
-from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
 from jaxda.core.priors import Prior
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import Key
 from jaxda.filters.linearity import require_linear
 from jaxda.filters.state import Factored

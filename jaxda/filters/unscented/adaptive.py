@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
+from jaxda.core.base.checks import as_setting, as_size
+from jaxda.core.base.host import is_traced
 from jaxda.core.blackbox import black_boxes
-from jaxda.core.checks import as_setting, as_size
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Diagonal
-from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
-from jaxda.core.host import is_traced
 from jaxda.core.observations import Observations
 from jaxda.core.priors import Prior
 from jaxda.core.system import System
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import Key
 from jaxda.filters.unscented.analysis import UnscentedInfo
 from jaxda.filters.unscented.base import (
@@ -29,8 +29,8 @@ from jaxda.filters.unscented.base import (
     SigmaPoints,
 )
 from jaxda.filters.unscented.transform import Transform
+from jaxda.linalg.dense.principal_axes import first_rows, principal_rows, project, significant
 from jaxda.linalg.prefix_map import map_prefix
-from jaxda.linalg.principal_axes import first_rows, principal_rows, project, significant
 
 CHUNK = 4  # smaller chunks waste fewer runs, but compile more copies of the model
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxda.analysis.info import Info
 from jaxda.core.measurement import Measurement
-from jaxda.filters.info import Info
 from jaxda.filters.kalman.dense import Gain, kalman_update, without_remnants
 from jaxda.filters.state import Moments
 from jaxda.filters.unscented.transform import Transform, directions_of, pad_rows, paired

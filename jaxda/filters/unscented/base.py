@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxda.core.checks import as_setting
+from jaxda.core.base.checks import as_setting
+from jaxda.core.base.host import is_traced
 from jaxda.core.covariance.base import AbstractCovariance
-from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
-from jaxda.core.host import is_traced
 from jaxda.core.measurement import Measurement
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import AbstractFlatFilter, Key
 from jaxda.filters.state import Factored
 from jaxda.filters.unscented.analysis import Regression

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.core.covariance.kinds import Dense
-from jaxda.linalg.roots import cholesky_or
+from jaxda.linalg.dense.roots import cholesky_or
 
 
 class Transform(NamedTuple):

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.core.covariance.base import AbstractCovariance
-from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
-from jaxda.core.interpolate import Interpolate
 from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations
 from jaxda.core.operators import NonAdditive, Select
 from jaxda.core.priors import Prior
+from jaxda.core.space.interpolate import Interpolate
 from jaxda.core.system import System
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import Key
 from jaxda.filters.state import Moments
 from jaxda.filters.unscented.analysis import UnscentedInfo, linear_analysis, redrawn_analysis

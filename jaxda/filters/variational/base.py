@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxda.core.checks import as_choice, as_setting, as_size
+from jaxda.analysis.info import Info
+from jaxda.core.base.checks import as_choice, as_setting, as_size
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance
 from jaxda.core.flat import FlatSystem
@@ -14,13 +15,12 @@ from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations
 from jaxda.core.system import System
 from jaxda.filters.base import AbstractFlatFilter
-from jaxda.filters.info import Info
 from jaxda.filters.krylov.info import warn_unless_converged
 from jaxda.filters.preconditions import require_invertible_obs_error
 from jaxda.filters.state import State
-from jaxda.linalg.gauss_newton import Minimum
 from jaxda.linalg.guards import full_precision
-from jaxda.linalg.normal_equations import Solver
+from jaxda.linalg.iterative.gauss_newton import Minimum
+from jaxda.linalg.iterative.normal_equations import Solver
 
 Samples = int | Literal["auto", "exact"]
 EXACT_SIZE, SAMPLES = 512, 16

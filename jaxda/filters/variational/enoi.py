@@ -5,20 +5,20 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.core.checks import as_setting, require_type
-from jaxda.core.cycle import Cycle
+from jaxda.analysis.domain import domain_tables, transform_analysis
+from jaxda.analysis.evidence import Evidence
+from jaxda.analysis.gain import gain_analysis
+from jaxda.analysis.info import Info
+from jaxda.analysis.tapered import taper_tables
+from jaxda.core.base.checks import as_setting, require_type
+from jaxda.core.base.layout import Layout
 from jaxda.core.flat import FlatSystem
-from jaxda.core.layout import Layout
 from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations
 from jaxda.core.priors import Ensemble, Prior, join_members, split_members
 from jaxda.core.system import System
-from jaxda.filters.analysis.domain import domain_tables, transform_analysis
-from jaxda.filters.analysis.gain import gain_analysis
-from jaxda.filters.analysis.result import Evidence
-from jaxda.filters.analysis.tapered import taper_tables
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import AbstractFlatFilter, Key
-from jaxda.filters.info import Info
 from jaxda.filters.preconditions import require_invertible_obs_error
 from jaxda.filters.state import AbstractEstimate, Factored
 from jaxda.linalg.guards import safe_sqrt

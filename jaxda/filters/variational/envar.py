@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.core.checks import as_setting
+from jaxda.analysis.domain import domain_tables, transform_analysis
+from jaxda.analysis.evidence import Evidence
+from jaxda.analysis.tapered import PATCH, tapered_product
+from jaxda.core.base.checks import as_setting
 from jaxda.core.covariance.shorthand import CovarianceLike
-from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations
 from jaxda.core.priors import Prior, join_members, split_members
 from jaxda.core.system import System
-from jaxda.filters.analysis.domain import domain_tables, transform_analysis
-from jaxda.filters.analysis.result import Evidence
-from jaxda.filters.analysis.tapered import PATCH, tapered_product
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import Key
 from jaxda.filters.ensemble.base import as_members, forecast_members, initial_members
 from jaxda.filters.state import AbstractEstimate, Members
@@ -30,8 +30,8 @@ from jaxda.filters.variational.base import (
 )
 from jaxda.filters.variational.uncertainty import exact_inverse, sampled_log_determinant, variances
 from jaxda.filters.variational.var3d import whitened_residual
-from jaxda.linalg.gauss_newton import gauss_newton
-from jaxda.linalg.normal_equations import Map, transposed
+from jaxda.linalg.iterative.gauss_newton import gauss_newton
+from jaxda.linalg.iterative.normal_equations import Map, transposed
 from jaxda.localization.neighbors import Tables
 from jaxda.localization.taper import GaspariCohn, as_localization
 

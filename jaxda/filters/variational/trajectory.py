@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import LowRank
-from jaxda.core.cycle import Cycle, unless_idle
 from jaxda.core.flat import FlatSystem
+from jaxda.core.time.cycle import Cycle, unless_idle
 from jaxda.filters.state import AbstractEstimate
 from jaxda.filters.window import Window, either
 

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxda.linalg.cholesky import inverse_cholesky
-from jaxda.linalg.normal_equations import Effort, Map, Solver, transposed
+from jaxda.linalg.dense.cholesky import inverse_cholesky
+from jaxda.linalg.iterative.normal_equations import Effort, Map, Solver, transposed
 
 BATCH_ELEMENTS = 2**18  # vectors are taken together until they hold about this many numbers
 

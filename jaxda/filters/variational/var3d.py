@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.core.covariance.base import AbstractCovariance
-from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Prior
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import Key
 from jaxda.filters.state import AbstractEstimate
 from jaxda.filters.variational.base import (
@@ -25,9 +25,9 @@ from jaxda.filters.variational.uncertainty import (
     unit_rows,
     variances,
 )
-from jaxda.linalg.gauss_newton import gauss_newton
 from jaxda.linalg.guards import safe_divide
-from jaxda.linalg.normal_equations import Map, Solver, transposed
+from jaxda.linalg.iterative.gauss_newton import gauss_newton
+from jaxda.linalg.iterative.normal_equations import Map, Solver, transposed
 
 
 class Marginals(AbstractEstimate):

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.core.checks import as_choice, as_size, require_type
+from jaxda.core.base.checks import as_choice, as_size, require_type
 from jaxda.core.covariance.shorthand import CovarianceLike
-from jaxda.core.cycle import Cycle
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Prior
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import Key
 from jaxda.filters.state import AbstractEstimate, State
 from jaxda.filters.variational.base import (
@@ -32,9 +32,9 @@ from jaxda.filters.variational.trajectory import (
 from jaxda.filters.variational.uncertainty import posterior, sweep, unit_rows
 from jaxda.filters.variational.var3d import whitened_residual
 from jaxda.filters.window import Window, either, reproduces
-from jaxda.linalg.gauss_newton import gauss_newton
 from jaxda.linalg.guards import safe_sqrt
-from jaxda.linalg.normal_equations import Map
+from jaxda.linalg.iterative.gauss_newton import gauss_newton
+from jaxda.linalg.iterative.normal_equations import Map
 
 
 class Var4D(AbstractVariationalFilter):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxda.core.checks import as_finite
+from jaxda.core.base.checks import as_finite
 from jaxda.run.tuning.space import Vector
 
 ONE_BY_ONE = 100  # the most entries of an array to try on their own, at a call of `build` each

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxda.core.layout import Layout
+from jaxda.core.base.layout import Layout
 
 Vector = Float[np.ndarray, " p"]
 

@@ -12,11 +12,11 @@ import numpy as np
 import optax
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from jaxda.core.checks import as_key, as_setting, as_size, require_type
-from jaxda.core.errors import ConvergenceWarning, DivergenceError
+from jaxda.core.base.checks import as_key, as_setting, as_size, require_type
+from jaxda.core.base.errors import ConvergenceWarning, DivergenceError
+from jaxda.core.base.host import is_traced
+from jaxda.core.base.layout import cast
 from jaxda.core.flat import FlatSystem
-from jaxda.core.host import is_traced
-from jaxda.core.layout import cast
 from jaxda.core.observations import Observations
 from jaxda.core.operators import NonAdditive
 from jaxda.core.system import System

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 import jaxda as da
-from jaxda.core.errors import ConvergenceWarning
+from jaxda.core.base.errors import ConvergenceWarning
 from tests.reference import gaspari_cohn, kalman_update
 
 rng = np.random.default_rng(0)

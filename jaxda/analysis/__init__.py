@@ -1,0 +1,1 @@
+"""Analyses of a covariance factor: arrays in, arrays out."""

@@ -1,0 +1,118 @@
+"""Analyses through the Kalman gain K, with or without tapered covariances."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.analysis.evidence import Analysis, Evidence
+from jaxda.analysis.tapered import (
+    DENSE_SENSORS,
+    cross_product,
+    sensor_matrix,
+    sensor_operator,
+)
+from jaxda.filters.kalman.dense import Gain
+from jaxda.linalg.dense.cholesky import inverse_cholesky
+from jaxda.linalg.dense.symmetric import sqrtm
+from jaxda.linalg.dense.transform import transform
+from jaxda.linalg.iterative.solve import inverse_sqrt_poles, solve
+
+MAX_STEPS = 10_000
+LARGEST, POLES = 1e10, 40  # the rational square root is good to 1e-12 for eigenvalues up to this
+
+
+def gain_analysis(
+    X: Float[Array, "r n"], evidence: Evidence, shifts: Float[Array, "r m"]
+) -> Analysis:
+    """Move the mean by K times the innovation, and each row of X by K times its row of `shifts`."""
+    B, joint = jnp.concatenate([evidence.innovation[None], shifts]), None
+    if evidence.taper is None:
+        (moves, joint), reached = _global_moves(X, evidence, B), evidence.measurement.any
+    else:
+        moves, reached = cross_product(X, evidence.Y, evidence, _tapered_solve(evidence, B.T))
+        moves = _with_placeless(moves, X, evidence, lambda x: _global_moves(x, evidence, B)[0])
+    return Analysis(moves[0], X + moves[1:], reached, joint)
+
+
+def _global_moves(
+    X: Float[Array, "r n"], evidence: Evidence, B: Float[Array, "c m"]
+) -> tuple[Float[Array, "c n"], Float[Array, ""]]:
+    """B Kᵀ for the untapered gain, and `Analysis.joint`. B's first row is the innovation."""
+    measurement, d, Y = evidence[:3]
+    noise, (r, m) = measurement.noise, Y.shape
+    if m <= r:
+        gain = Gain.of(X.T @ Y, Y.T @ Y + noise.dense())
+        return B @ gain.matrix.T, gain.joint(d)
+    S, white = evidence.whitened()  # the same gain, solved among the r rows
+    W = inverse_cholesky(jnp.eye(r, dtype=X.dtype) + S @ S.T)
+    weights = noise.whiten(B.T).T @ S.T @ W.T @ W
+    misfit = jnp.sum((white - weights[0] @ S) ** 2) + jnp.sum(weights[0] ** 2)
+    return weights @ X, noise.logdet() - 2 * jnp.log(jnp.diagonal(W)).sum() + misfit
+
+
+def _with_placeless(
+    moves: Float[Array, "c n"],
+    X: Float[Array, "r n"],
+    evidence: Evidence,
+    move: Callable[[Float[Array, "r rest"]], Float[Array, "c rest"]],
+) -> Float[Array, "c n"]:
+    """`moves`, in which the elements with no place get the untapered `move` of their part of X.
+
+    A tapered S takes distant observations for independent, so each would correct them in full.
+    """
+    placement = evidence.measurement.model.placement
+    rest = placement.split(X)[1]
+    return placement.join(placement.split(moves)[0], move(rest)) if rest.size else moves
+
+
+def _tapered_solve(evidence: Evidence, B: Float[Array, "m c"]) -> Float[Array, "m c"]:
+    noise = evidence.measurement.noise
+    if len(B) <= DENSE_SENSORS:
+        W = inverse_cholesky(sensor_matrix(evidence.Y, evidence) + noise.dense())
+        return W.T @ (W @ B)
+    multiply, _ = sensor_operator(evidence.Y, evidence)
+    return solve(lambda V: multiply(V) + noise.mv(V), B, evidence.variance, MAX_STEPS)
+
+
+def tapered_sqrt_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysis:
+    """The square-root analysis with tapered covariances: the factor moves by Cxy (S + √S)⁻¹ Y.
+
+    Reference: Whitaker and Hamill (2002), in observation space.
+    """
+    evidence.measurement.variances("Square-root covariance `localization`")
+    Y, d = evidence.whitened()
+    if len(d) <= DENSE_SENSORS:
+        S = sensor_matrix(Y, evidence) + jnp.eye(len(d), dtype=d.dtype)
+        W, V = inverse_cholesky(S), inverse_cholesky(S + sqrtm(S))
+        mean_part, factor_part = W.T @ (W @ d[:, None]), V.T @ (V @ Y.T)
+    else:
+        mean_part, factor_part = _sparse_sqrt_solves(Y, d, evidence)
+
+    def untapered(rest: Float[Array, "r rest"]) -> Float[Array, "1+r rest"]:
+        new = transform(rest, Y, d)
+        return jnp.concatenate([new.increment[None], rest - new.factor])
+
+    moves, reached = cross_product(X, Y, evidence, jnp.hstack([mean_part, factor_part]))
+    moves = _with_placeless(moves, X, evidence, untapered)
+    return Analysis(moves[0], X - moves[1:], reached)
+
+
+def _sparse_sqrt_solves(
+    Y: Float[Array, "r m"], d: Float[Array, " m"], evidence: Evidence
+) -> tuple[Float[Array, "m 1"], Float[Array, "m r"]]:
+    """S⁻¹ d and (S + √S)⁻¹ Yᵀ, from 1 / (s + √s) = Σ w / ((1 + σ) (s + σ))."""
+    multiply, norm = sensor_operator(Y, evidence)
+    diagonal = 1 + jnp.sum(Y**2, axis=0)
+
+    def shifted_solve(shift: Array | float, B: Array) -> Array:
+        return solve(lambda V: multiply(V) + (1 + shift) * V, B, diagonal + shift, MAX_STEPS)
+
+    @jax.checkpoint
+    def add(total: Array, pole: Array) -> tuple[Array, None]:
+        return total + pole[0] / (1 + pole[1]) * shifted_solve(pole[1], Y.T), None
+
+    poles = jnp.stack(inverse_sqrt_poles(LARGEST, POLES), axis=1, dtype=d.dtype)
+    total, _ = jax.lax.scan(add, jnp.zeros_like(Y.T), poles)
+    return shifted_solve(0.0, d[:, None]), jnp.where(norm < LARGEST, total, jnp.nan)

@@ -1,0 +1,1 @@
+"""Checks, errors and layouts, on which the rest of the core rests."""

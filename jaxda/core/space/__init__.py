@@ -1,0 +1,1 @@
+"""Geometries, and where a state and its sensors lie in them."""

@@ -1,0 +1,112 @@
+"""Interpolation weights from a geometry's places to any locations."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from scipy.spatial import KDTree
+
+from jaxda.core.space.geometry import AbstractGeometry, Grid, LatLon
+from jaxda.linalg.guards import safe_divide
+
+GAP = 1.5  # a cell this many times wider than any other is the outside of a regional grid
+
+
+class Stencil(NamedTuple):
+    """For each location, the places that it is read from, and whether it is in the domain."""
+
+    places: Int[Array, "m k"]
+    weights: Float[Array, "m k"]
+    inside: Bool[Array, " m"]
+
+
+def stencil(geometry: AbstractGeometry, locations: Float[Array, "m d"]) -> Stencil:
+    """Multilinear weights on a grid or a line; inverse-distance weights among scattered places."""
+    if isinstance(geometry, Grid):
+        nodes = [h * np.arange(n) for n, h in zip(geometry.shape, geometry.spacing, strict=True)]
+        axes = map(_along_axis, nodes, geometry._periods.tolist(), locations.T)
+        return _product(list(axes), geometry.shape)
+    return _on_lattice(geometry, locations) or _nearest(geometry, locations)
+
+
+def _along_axis(nodes: Float[np.ndarray, " n"], period: float, at: Float[Array, " m"]) -> Stencil:
+    """Linear weights between `nodes`, which may come in any order."""
+    nodes, order = np.unique(nodes % period if period else nodes, return_index=True)
+    slack = 4 * max(np.abs(nodes).max(), period, 1e-30) * float(jnp.finfo(at.dtype).eps)
+    if period:
+        widths = np.diff(nodes, append=nodes[0] + period)
+        first = (widths.argmax() + 1) % len(nodes)  # begin after the widest cell
+        is_closed = len(nodes) == 1 or widths.max() <= GAP * np.sort(widths)[-2]
+        order = np.roll(order, -first)
+        nodes = np.concatenate([nodes[first:], nodes[:first] + period])
+        if is_closed:
+            nodes, order = np.append(nodes, nodes[0] + period), np.append(order, order[0])
+        at = float(nodes[0]) - slack + (at - float(nodes[0]) + slack) % period
+    knots = jnp.asarray(nodes, at.dtype)
+    low = jnp.clip(jnp.searchsorted(knots, at, side="right") - 1, 0, max(len(nodes) - 2, 0))
+    high = jnp.minimum(low + 1, len(nodes) - 1)
+    share = jnp.clip(safe_divide(at - knots[low], knots[high] - knots[low]), 0, 1)
+    places = jnp.asarray(order)[jnp.stack([low, high], axis=1)]
+    inside = (at >= knots[0] - 2 * slack) & (at <= knots[-1] + 2 * slack)
+    return Stencil(places, jnp.stack([1 - share, share], axis=1), inside)
+
+
+def _product(axes: list[Stencil], shape: tuple[int, ...]) -> Stencil:
+    places, weights = [], []
+    for corner in itertools.product((0, 1), repeat=len(axes)):
+        sides = list(zip(axes, corner, strict=True))
+        index = tuple(axis.places[:, side] for axis, side in sides)
+        places.append(jnp.ravel_multi_index(index, shape, mode="clip"))
+        weights.append(math.prod(axis.weights[:, side] for axis, side in sides))
+    inside = jnp.stack([axis.inside for axis in axes]).all(0)
+    return Stencil(jnp.stack(places, axis=1), jnp.stack(weights, axis=1), inside)
+
+
+def _on_lattice(geometry: AbstractGeometry, locations: Float[Array, "m d"]) -> Stencil | None:
+    """Multilinear weights, if each coordinate changes along an axis of its own."""
+    grid, mask = geometry._cells
+    dimension = geometry.dimension
+    grid = grid.reshape(-1, 1) if dimension == 1 else grid
+    if grid.ndim != dimension + 1:
+        return None
+    for order in itertools.permutations(range(dimension)):  # which coordinate each axis carries
+        lines = [np.moveaxis(grid[..., k], axis, 0) for axis, k in enumerate(order)]
+        lines = [line.reshape(len(line), -1) for line in lines]
+        if all((line == line[:, :1]).all() for line in lines):
+            break
+    else:
+        return None
+    periods = (0.0, 360.0) if isinstance(geometry, LatLon) else (0.0,) * dimension
+    along = [
+        _along_axis(line[:, 0], periods[k], locations[:, k])
+        for line, k in zip(lines, order, strict=True)
+    ]
+    cells, weights, inside = _product(along, grid.shape[:-1])
+    if mask is None:
+        return Stencil(cells, weights, inside)
+    mask = mask.ravel()
+    weights = jnp.where(jnp.asarray(mask)[cells], weights, 0)
+    total = weights.sum(1, keepdims=True)
+    places = jnp.asarray(np.maximum(np.cumsum(mask) - 1, 0))[cells]
+    return Stencil(places, safe_divide(weights, total), inside & (total[:, 0] > 0))
+
+
+def _nearest(geometry: AbstractGeometry, locations: Float[Array, "m d"]) -> Stencil:
+    """Shepard's (1968) weights. The domain ends as far from a place as any is from its neighbor."""
+    points = geometry._embed(geometry.coordinates)
+    count = min(geometry.size, 2**geometry.dimension)
+    extent = np.asarray(KDTree(points).query(points, 2)[0])[:, 1].max()
+
+    def search(target: Float[Array, " e"]) -> tuple[Array, Array]:
+        squares = jnp.sum((jnp.asarray(points, target.dtype) - target[None]) ** 2, axis=1)
+        return jax.lax.top_k(-squares, count)
+
+    rows = max(1, 2**20 // geometry.size)  # so that no locations × places array is formed
+    negated, places = jax.lax.map(search, geometry._embed(locations), batch_size=rows)
+    squares = -negated
+    weights = jnp.where(squares == 0, 1, safe_divide(squares[:, :1], squares))
+    return Stencil(places, weights / weights.sum(1, keepdims=True), squares[:, 0] <= extent**2)

@@ -1,0 +1,1 @@
+"""Times, intervals and cycles."""

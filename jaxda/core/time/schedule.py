@@ -1,0 +1,147 @@
+"""When a run starts, and the intervals that follow."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxda.core.base.host import is_traced
+from jaxda.core.time import times as timing
+from jaxda.core.time.cycle import Cycle
+from jaxda.core.time.times import Clock
+
+DWARFS = 10  # a first interval this many times the longest other suggests a forgotten `t0`
+UNEVEN = 1.25  # calendar months differ by 1.11
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """The times of a run, in float64 on the host.
+
+    Attributes:
+        clock: How dates are counted.
+        ends: The start of the run, then the time of each cycle.
+        dt: The intervals between them.
+        lag: Where the start is traced, how far it lies after `ends[0]`.
+        stepped: Whether the start is that of a state stepped by hand, and so rounded to its dtype.
+    """
+
+    clock: Clock
+    ends: Float[np.ndarray, " T+1"]
+    dt: Float[np.ndarray, " T"]
+    lag: Float[Array, ""] | None = None
+    stepped: bool = False
+
+    @classmethod
+    def of(cls, times: np.ndarray, origin: Any, unit: str, t0: Any) -> "Schedule":
+        """The schedule of `times` from `t0`, which is None, a time, a date or an earlier state."""
+        clock = Clock() if times.dtype.kind in "iuf" else Clock(origin, unit)
+        given, start, lag, stepped = t0 is not None, t0, None, False
+        if hasattr(t0, "time") and hasattr(t0, "std"):
+            clock, start, lag = _continued(t0, clock, times)
+            stepped = start is t0.time
+        elif is_traced(t0):
+            start, lag = None, t0
+        counts = timing.count(times, clock.origin, unit)
+        epsilon = np.full(len(times), timing.resolution(times.dtype))
+        if start is None and lag is not None:  # as good a guess as any, which `lag` corrects
+            start = counts[0] - (np.diff(counts).max() if len(counts) > 1 else 0)
+            lag = lag - float(start)
+        elif start is None:
+            start = counts[0] if origin is not None else 0.0
+        else:
+            start = _as_start(start, clock.origin, unit)
+            epsilon[0] = max(epsilon[0], timing.resolution(start.dtype))
+        ends = np.concatenate([[float(start)], counts])
+        schedule = cls(clock, ends, timing.intervals(ends, epsilon), lag, stepped)
+        schedule._check(times, given)
+        return schedule
+
+    def _check(self, times: np.ndarray, given: bool) -> None:
+        if self.dt[0] < 0:
+            raise ValueError(
+                f"The prior holds at `t0` = {self.ends[0]:g}, but the first time, {times[0]}, is "
+                f"{-self.dt[0]:g} earlier. Give an earlier `t0`, or only later observations."
+            )
+        if not given and len(times) > 1 and self.dt[0] > DWARFS * self.dt[1:].max():
+            raise ValueError(
+                f"The prior holds at `t0`, by default 0, so the first interval would be "
+                f"{self.dt[0]:g} where the others are at most {self.dt[1:].max():g}. Give `t0`: "
+                f"`t0={times[0]}` puts the prior at the first observation."
+            )
+
+    @property
+    def start(self) -> Any:
+        """When the prior holds."""
+        return self.ends[0] if self.lag is None else float(self.ends[0]) + self.lag
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether the intervals clearly differ."""
+        moves = self.dt[self.dt > 0]
+        return len(moves) > 1 and moves.max() > UNEVEN * moves.min()
+
+    def cycles(self, **rows: Any) -> Cycle:
+        """The stacked cycles, with `rows` as their other fields."""
+        start, dt, longest = self.ends[:-1], self.dt, float(self.dt.max())
+        known = self.lag is None
+        if self.lag is not None:
+            first = float(dt[0]) - self.lag
+            slack = 4 * jnp.finfo(first.dtype).eps * abs(float(self.ends[1]))
+            slack = min(float(slack), float(dt[1:].min(initial=np.inf)) / 2)
+            idle = (jnp.abs(first) <= slack) & (self.lag != 0)  # with no lag, `dt` is exact
+            first = jnp.where(idle, 0, jnp.where(first < 0, jnp.nan, first))
+            start = jnp.asarray(start).at[0].set(self.start)
+            dt = jnp.asarray(dt).at[0].set(first)
+        return Cycle(
+            start=start,  # type: ignore
+            time=self.ends[1:],  # type: ignore
+            dt=dt,  # type: ignore
+            index=np.arange(len(dt), dtype=np.int32),  # type: ignore
+            max_dt=longest if known or longest else None,
+            even=known and bool(np.isin(self.dt, (0, longest)).all()),
+            may_idle=not known or bool(self.dt[0] == 0),
+            **rows,
+        )
+
+
+def _as_start(t0: Any, origin: Any, unit: str) -> np.ndarray:
+    start = timing.as_times("t0", t0)
+    if start.shape != () or (timing.are_dates(start) and origin is None):
+        kind = "number, as `times` are" if origin is None else "date"
+        raise TypeError(f"`t0` must be one {kind}, but got {t0!r}.")
+    if start.dtype.kind not in "iuf":
+        start = np.asarray(timing.count(start, origin, unit))
+    if not np.isfinite(start):
+        raise ValueError(f"`t0` must be finite, but is {t0}.")
+    return start
+
+
+def _continued(state: Any, clock: Clock, times: np.ndarray) -> tuple[Clock, Any, Any]:
+    """The clock, the concrete start and the traced lag of a run that continues `state`."""
+    known = getattr(state, "clock", None)
+    if known is None:
+        if clock.origin is not None and clock.origin == times[0]:
+            raise ValueError(
+                "This state does not know its date. To continue it, slice the observations of its "
+                "own run, as in `obs[100:]`."
+            )
+        known = clock
+    if known.kind != clock.kind:
+        raise ValueError(
+            f"The state counts time as {known.kind}, but `times` has {clock.kind}. Use the same."
+        )
+    clock, time, exact = dataclasses.replace(known, time=None), state.time, known.time
+    if is_traced(time):
+        return clock, exact, time if exact is None else time - exact
+    if np.ndim(time) != 0:
+        raise ValueError(
+            f"`prior` is a batch of states, with times of shape {np.shape(time)}. Continue it "
+            "under `jax.vmap`, or take one."
+        )
+    # A state that was stepped by hand has moved on since its clock was set.
+    rounded = np.asarray(time)
+    is_current = exact is not None and np.asarray(exact, rounded.dtype) == rounded
+    return clock, exact if is_current else time, None

@@ -1,0 +1,169 @@
+"""The smoother of Rauch, Tung and Striebel (1965), for the filters that keep a full covariance."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float
+
+from jaxda.core.flat import FlatSystem
+from jaxda.core.measurement import Measurement
+from jaxda.core.time.cycle import Cycle
+from jaxda.filters.base import Key
+from jaxda.filters.kalman.dense import Gain
+from jaxda.filters.kalman.kf import AbstractKalmanFilter
+from jaxda.filters.smoother import AbstractSmoother
+from jaxda.filters.state import AbstractEstimate, Moments
+from jaxda.filters.unscented.base import AbstractUnscentedFilter
+from jaxda.linalg.dense.symmetric import symmetrize
+
+Vector = Float[Array, " n"]
+Matrix = Float[Array, "n n"]
+
+
+class Held(Moments):
+    """The moments of an earlier state, and its covariance with the present or its slope on it."""
+
+    tie: Matrix
+
+
+class Transition(NamedTuple):
+    """The link of a forecast."""
+
+    matrix: Matrix
+
+    def __call__(self, held: Held) -> Held:
+        return Held(held.mean, held.cov, held.tie @ self.matrix)
+
+
+class Observed(NamedTuple):
+    """The link of a Kalman update: its operator and innovation, both whitened, and (I − K H)ᵀ."""
+
+    H: Float[Array, "m n"]
+    innovation: Float[Array, " m"]
+    kept: Matrix
+
+    def __call__(self, held: Held) -> Held:
+        gain = held.tie @ self.H.T
+        cov = held.cov - gain @ gain.T
+        return Held(held.mean + gain @ self.innovation, cov, held.tie @ self.kept)
+
+
+class Changed(NamedTuple):
+    """The link of any change to the present moments, where the tie is a slope."""
+
+    mean: Vector
+    cov: Matrix
+
+    def __call__(self, held: Held) -> Held:
+        change = symmetrize(held.tie @ self.cov @ held.tie.T)
+        return Held(held.mean + held.tie @ self.mean, held.cov + change, held.tie)
+
+
+class Adjoint(NamedTuple):
+    """Later observations add P `mean` to an analysis's mean, and P `cov` P to its covariance P."""
+
+    mean: Vector
+    cov: Matrix
+    P: Matrix
+    smoothed: Matrix
+
+    def revise(self, held: Held) -> Held:
+        """The moments of an earlier state, whose covariance with this one is C.
+
+        The covariance changes by C `cov` Cᵀ, which loses digits where a prior is diffuse. The usual
+        recursion, with the gain C P⁻¹, loses them where P is nearly singular. So a damped gain G
+        takes the directions that it can, and `cov` the rest. Any G gives the same sum.
+        """
+        C, P = held.tie, self.P
+        damping = jnp.diagonal(self.smoothed) + jnp.finfo(P.dtype).eps ** 0.5 * jnp.diagonal(P)
+        G = _regress(*jax.lax.stop_gradient((C, P, damping)))
+        G = jnp.where(jnp.isfinite(G).all(), G, 0)
+        change = G @ (self.smoothed - P) @ G.T + (C - G @ P) @ self.cov @ (C + G @ P).T
+        return Held(held.mean + C @ self.mean, held.cov + symmetrize(change), C)
+
+
+class KalmanSmoother(AbstractSmoother):
+    """The adjoint form of Bryson and Frazier (1963), which needs no inverse of a covariance.
+
+    Inflation counts as independent noise that is added after each analysis.
+    """
+
+    filter: AbstractKalmanFilter
+
+    def hold(self, analysis: Moments) -> Held:
+        return Held(analysis.mean, analysis.cov, analysis.cov)
+
+    def transition(self, model: FlatSystem, analysis: Moments, cycle: Cycle) -> Transition:
+        return Transition(model.jacobian(analysis.mean, cycle)[1].T)
+
+    def update(
+        self, model: FlatSystem, forecast: Moments, cycle: Cycle, plan: None, key: Key
+    ) -> tuple[Moments, Any, Observed]:
+        measurement = Measurement.of(model, cycle, at=forecast.mean)
+        innovation, tangent = measurement.linearize(forecast.mean)
+        eye, HP = jnp.eye(model.size, dtype=model.dtype), tangent(forecast.cov)
+        (K, W), H = Gain.of(HP.T, tangent(HP.T) + measurement.noise.dense()), tangent(eye)
+        link = Observed(W @ H, W @ innovation, (eye - K @ H).T)
+        return *self.filter._update(model, forecast, cycle, plan, key), link
+
+    def no_future(self, analysis: Moments) -> Adjoint:
+        P = analysis.cov
+        return Adjoint(jnp.zeros_like(analysis.mean), jnp.zeros_like(P), P, P)
+
+    def step_back(
+        self, future: Adjoint, analysis: Moments, transition: Transition, update: Observed
+    ) -> tuple[Adjoint, Held]:
+        smoothed = future.revise(update(transition(self.hold(analysis))))
+        seen, kept = transition.matrix @ update.H.T, transition.matrix @ update.kept
+        mean = seen @ update.innovation + kept @ future.mean
+        cov = symmetrize(kept @ future.cov @ kept.T) - seen @ seen.T
+        return Adjoint(mean, cov, analysis.cov, smoothed.cov), smoothed
+
+
+class UnscentedSmoother(AbstractSmoother):
+    """The unscented smoother of Särkkä (2008), which regresses each state on its forecast."""
+
+    filter: AbstractUnscentedFilter
+
+    def hold(self, analysis: AbstractEstimate) -> Held:
+        eye = jnp.eye(len(analysis.mean), dtype=analysis.mean.dtype)
+        return Held(analysis.mean, analysis.covariance().dense(), eye)
+
+    def transition(self, model: FlatSystem, analysis: Any, cycle: Cycle) -> Transition:
+        mean, P, cross = self.filter._transition(model, analysis, cycle)
+        # Directions whose variance is rounding error get no gain. In the others, the second solve
+        # squares the relative error that the damping leaves.
+        epsilon = jnp.finfo(P.dtype).eps
+        floor = epsilon**0.75 + 2 * len(P) * epsilon
+        grain = max(8 * epsilon, 2e-12)  # float32 has few digits to spare between mean and spread
+        damping = jax.lax.stop_gradient(floor * jnp.diagonal(P) + (grain * mean) ** 2)
+        gain = _regress(cross, P, damping)
+        return Transition(gain + _regress(gain * damping[None], P, damping))
+
+    def update(
+        self, model: FlatSystem, forecast: Any, cycle: Cycle, plan: None, key: Key
+    ) -> tuple[Any, Any, Changed]:
+        analysis, info = self.filter._update(model, forecast, cycle, plan, key)
+        return analysis, info, _difference(self.hold(analysis), self.hold(forecast))
+
+    def no_future(self, analysis: AbstractEstimate) -> Changed:
+        return _difference(self.hold(analysis), self.hold(analysis))
+
+    def step_back(
+        self, future: Changed, analysis: Any, transition: Transition, update: Changed
+    ) -> tuple[Changed, Held]:
+        held = self.hold(analysis)
+        smoothed = Changed(future.mean + update.mean, future.cov + update.cov)(transition(held))
+        return _difference(smoothed, held), smoothed
+
+
+def _difference(after: Moments, before: Moments) -> Changed:
+    return Changed(after.mean - before.mean, after.cov - before.cov)
+
+
+def _regress(cross: Matrix, P: Matrix, damping: Vector) -> Matrix:
+    """`cross` (P + diag(`damping`))⁻¹. An element with no variance has no covariances either."""
+    factor = jnp.linalg.cholesky(P + jnp.diag(jnp.where(damping > 0, damping, 1)))
+    return cho_solve((factor, True), cross.T).T

@@ -1,0 +1,1 @@
+"""The reduced-rank square-root filter and its truncations."""

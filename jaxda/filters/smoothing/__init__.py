@@ -1,1 +1,0 @@
-"""How each family of filters carries what it learns back to earlier times."""

@@ -1,0 +1,1 @@
+"""Gridded members in datasets and files."""

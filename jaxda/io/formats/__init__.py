@@ -1,0 +1,1 @@
+"""The formats of observation files, a module for each."""

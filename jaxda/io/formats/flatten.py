@@ -1,0 +1,181 @@
+"""An xarray dataset of observations as a long or wide table."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxda.io.cells.messages import counted, listing, warn
+from jaxda.io.cells.names import TIME_ROLES, is_ancillary, look_up, paired_errors
+from jaxda.io.cells.options import Options, as_list
+from jaxda.io.cells.text import clean
+from jaxda.io.disk.netcdf import cf_role, decoded, find, out_of_range, unwritten
+from jaxda.io.tables.gather import MAX_CELLS
+from jaxda.io.tables.table import Table
+
+_PLACES = ("time", "lat", "lon", "level", "station")
+
+
+def flatten(dataset: xr.Dataset, options: Options) -> tuple[Table, Options]:
+    """One row for each element of the observed variables, and options that name the columns."""
+    dataset = _without_ragged_arrays(decoded(dataset))
+    values = _observed(dataset, options)
+    template = max((dataset[name] for name in values), key=lambda array: array.ndim)
+    if template.size > (limit := options.get("max_cells", MAX_CELLS)):
+        raise ValueError(
+            f"{template.name!r} has {template.size:,} cells, more than `max_cells={limit:_}`. "
+            "Select a part with xarray and call `observations_from`, or raise `max_cells`."
+        )
+    dims = set(template.dims)
+    named: dict[str, Any] = dict(options)
+    for role in _PLACES:
+        if named.get(role) is None and not (role in ("lat", "lon") and named.get("coordinates")):
+            others = dataset.drop_vars(values if options.get("value") else [])
+            found = _station(others, dims) if role == "station" else find(others, role, dims)
+            named[role] = None if found is None else str(found)
+    arrays = {str(k): dataset[k] for k, v in dataset.variables.items() if set(v.dims) <= dims}
+    sizes = dict(template.sizes)
+    columns = {
+        name: _column(array, sizes, name == named["station"]) for name, array in arrays.items()
+    }
+    sensor_dims = _unexplained(template, arrays, named)
+    if sensor_dims:
+        columns["sensor"] = _labels(dataset, sensor_dims, sizes, columns.get(named["station"]))
+        named["station"] = "sensor"
+    frame = pd.DataFrame(columns).rename_axis("element")
+    if named["station"] is None and named["lat"] and template.ndim > 1:
+        frame = _without_empty_places(frame, values, named)
+    if not options.get("value"):
+        named["value"] = [str(name) for name in values]
+    units = {name: str(array.attrs.get("units", "")) for name, array in arrays.items()}
+    return Table(frame, units), Options(**named)
+
+
+def _without_ragged_arrays(dataset: xr.Dataset) -> xr.Dataset:
+    """Spread what CF's ragged layouts store once a station along the observations."""
+    for name in list(dataset.variables):
+        array = dataset[name]
+        if sample := array.attrs.get("sample_dimension"):
+            owner = array.dims[0]
+            index = np.repeat(np.arange(array.size), array.fillna(0).values.astype(int))
+            dataset = dataset.isel({sample: slice(len(index))})
+        elif owner := array.attrs.get("instance_dimension"):
+            sample, written = array.dims[0], array.notnull().values
+            index = array.values[written].astype(int)
+            dataset = dataset.isel({sample: written})
+        else:
+            continue
+        if _station(dataset, {owner}) is None:
+            dataset = dataset.assign(station=(owner, np.arange(dataset.sizes[owner])))
+        return _without_ragged_arrays(
+            dataset.drop_vars([name]).isel({owner: xr.Variable(sample, index)})
+        )
+    return dataset
+
+
+def _observed(dataset: xr.Dataset, options: Options) -> list[Hashable]:
+    """The variables that the user names, or else those that can only be measurements."""
+    if options.get("value"):
+        return [look_up(name, dataset.variables, "value") for name in as_list(options.get("value"))]
+    described = {clean(name).casefold() for key in options for name in _texts(options.get(key))}
+    for variable in dataset.variables.values():
+        for attribute in ("bounds", "climatology", "ancillary_variables", "grid_mapping"):
+            described |= set(str(variable.attrs.get(attribute, "")).casefold().split())
+    found = {
+        name: array
+        for name, array in dataset.data_vars.items()
+        if array.dtype.kind in "iuf" and array.ndim and str(name).casefold() not in described
+        if cf_role(name, array.variable) in (None, "value") and not is_ancillary(name, long=True)
+    }
+    timed = {
+        dim for k, v in dataset.variables.items() if cf_role(k, v) in TIME_ROLES for dim in v.dims
+    }
+    found = {name: array for name, array in found.items() if timed <= set(array.dims)}
+    errors = paired_errors([str(name) for name in found]).values()
+    found = {name: array for name, array in found.items() if name not in errors}
+    placed = any(cf_role(k, v) in _PLACES[1:] for k, v in dataset.variables.items())
+    wide = not placed and len({array.dims for array in found.values()}) == 1
+    if len(found) != 1 and not (wide and all(array.ndim == 1 for array in found.values())):
+        raise ValueError(
+            f"Cannot tell which of {listing(found or dataset.data_vars)} holds the observed "
+            "values. Name one or more with `value=`."
+        )
+    return list(found)
+
+
+def _texts(given: Any) -> list[str]:
+    return [given] if isinstance(given, str) else []
+
+
+def _station(dataset: xr.Dataset, dims: set[Hashable]) -> Hashable | None:
+    """The variable that names the stations: CF's choice, or else text before numbers."""
+    found = {
+        name: ("cf_role" in variable.attrs, variable.dtype.kind in "OSUT")
+        for name, variable in dataset.variables.items()
+        if set(variable.dims) <= dims and cf_role(name, variable) == "station"
+    }
+    return max(found, key=found.__getitem__, default=None)
+
+
+def _spread(variable: xr.Variable, sizes: dict[Hashable, int]) -> np.ndarray:
+    return variable.set_dims(sizes).transpose(*sizes).values.ravel()
+
+
+def _column(array: xr.DataArray, sizes: dict[Hashable, int], labels: bool) -> Any:
+    variable = array.variable.to_base_variable()
+    if labels or array.dtype.kind in "SU":  # a categorical keeps the file's order of stations
+        codes, names = pd.factorize(
+            np.array([clean(item) for item in array.values.ravel()], object)
+        )
+        codes = _spread(xr.Variable(array.dims, codes.reshape(array.shape)), sizes)
+        return pd.Categorical.from_codes(codes, pd.Index(names))
+    if array.dtype.kind in "iuf":
+        blank, invalid = unwritten(array), out_of_range(array)
+        if count := (invalid & ~blank).sum():
+            warn(
+                f"Read {counted(count, 'value')} of {array.name!r} as missing: outside its "
+                "`valid_range`, `valid_min` or `valid_max`. Delete those attributes to keep them."
+            )
+        if (blank | invalid).any():
+            variable = variable.where(~(blank | invalid))
+    return _spread(variable, sizes)
+
+
+def _unexplained(
+    template: xr.DataArray, arrays: dict[str, xr.DataArray], named: dict[str, Any]
+) -> list[Hashable]:
+    """The dimensions that tell sensors apart but have no coordinate in a known role."""
+    keys = (*_PLACES, "variable", "coordinates")
+    used = [look_up(name, arrays, key) for key in keys for name in as_list(named.get(key) or None)]
+    if not named["time"]:
+        used += [
+            name for name, array in arrays.items() if cf_role(name, array.variable) in TIME_ROLES
+        ]
+    explained = {dim for name in used for dim in arrays[name].dims}
+    if not named["station"] and named["time"]:
+        tracks = arrays[look_up(as_list(named["time"])[0], arrays, "time")].dims
+        if len(tracks) > 1:  # CF puts the station first and the sample last
+            explained -= {tracks[0]}
+    return [dim for dim, size in template.sizes.items() if dim not in explained and size > 1]
+
+
+def _labels(
+    dataset: xr.Dataset, dims: list[Hashable], sizes: dict[Hashable, int], stations: Any
+) -> pd.Categorical:
+    columns = [pd.Series(_column(dataset[dim], sizes, labels=True)) for dim in dims]
+    if stations is not None:
+        columns.insert(0, pd.Series(stations))
+    groups = pd.concat(columns, axis=1).groupby(list(range(len(columns))), observed=True)
+    names = [" ".join(as_list(key)) for key in groups.size().index]
+    return pd.Categorical.from_codes(groups.ngroup(), pd.Index(names))
+
+
+def _without_empty_places(
+    frame: pd.DataFrame, values: list[Hashable], named: dict[str, Any]
+) -> pd.DataFrame:
+    """Drop a grid's cells that never have a value, such as the land."""
+    places = [frame[look_up(named[k], frame, k)] for k in ("lat", "lon", "level") if named[k]]
+    filled = pd.Series(np.any([frame[str(name)].notna() for name in values], axis=0))
+    return frame.loc[filled.groupby(places, dropna=False).transform("any")]

@@ -1,0 +1,169 @@
+"""A state as JSON and a list of arrays, and back, without running any code that a file names."""
+
+import dataclasses
+import sys
+from collections import defaultdict
+from typing import Any
+
+import cftime
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxda.core.base.host import HostArray
+from jaxda.core.base.layout import Layout
+from jaxda.filters.state import State
+
+_HOMES = ("jaxda.core.", "jaxda.analysis.", "jaxda.filters.", "jaxda.linalg.")
+_DATE = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+
+
+class MismatchError(ValueError):
+    """A sound file that cannot be loaded as things stand."""
+
+
+def _fields(kind: type) -> tuple[str, ...] | None:
+    """The field names of one of the package's own record classes."""
+    if not kind.__module__.startswith(_HOMES):
+        return None
+    if dataclasses.is_dataclass(kind):
+        return tuple(field.name for field in dataclasses.fields(kind))
+    return getattr(kind, "_fields", None)
+
+
+def own_classes() -> dict[str, list[type]]:
+    """The record classes that the package has already defined, by bare name, so they may move."""
+    found = defaultdict(list)
+    for home, module in list(sys.modules.items()):
+        for kind in vars(module).values() if home.startswith(_HOMES) else ():
+            if isinstance(kind, type) and kind.__module__ == home and _fields(kind) is not None:
+                found[kind.__name__].append(kind)
+    return found
+
+
+class Encoder:
+    """Describes values in JSON.
+
+    Attributes:
+        arrays: The arrays that the description refers to by position.
+        foreign: For each class from outside the package, how to rebuild each instance met.
+    """
+
+    def __init__(self) -> None:
+        self.arrays: list[Any] = []
+        self.foreign: dict[str, list[tuple[list[str] | None, Any]]] = defaultdict(list)
+
+    def __call__(self, value: Any) -> Any:
+        kind = type(value)
+        if value is None or kind in (bool, int, float, str):
+            return value
+        if kind in (list, tuple):
+            return {kind.__name__: [self(item) for item in value]}
+        if kind is dict:
+            return {"dict": [[self(key), self(item)] for key, item in value.items()]}
+        if isinstance(value, jax.Array | np.ndarray | np.generic | HostArray):
+            return self._array(value)
+        if isinstance(value, cftime.datetime):
+            parts = [getattr(value, part) for part in _DATE]
+            return {"date": [parts, value.calendar, value.has_year_zero]}
+        if kind is Layout:
+            skeleton = value.treedef.unflatten(range(len(value.shapes)))
+            return {"layout": [self(skeleton), value.shapes]}
+        if (names := _fields(kind)) is not None:
+            value = dataclasses.replace(value, plan=None) if kind is State else value
+            return {"class": [kind.__name__, {name: self(getattr(value, name)) for name in names}]}
+        return self._foreign(value)
+
+    def _array(self, value: Any) -> dict[str, Any]:
+        index = len(self.arrays)
+        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            self.arrays.append(jax.random.key_data(value))
+            return {"key": [index, str(jax.random.key_impl(value))]}
+        self.arrays.append(value.array if isinstance(value, HostArray) else value)
+        kinds = {"array": jax.Array, "numpy": np.ndarray, "scalar": np.generic, "host": HostArray}
+        return {next(tag for tag, kind in kinds.items() if isinstance(value, kind)): index}
+
+    def _foreign(self, value: Any) -> dict[str, Any]:
+        name = type(value).__name__
+        if jax.tree_util.all_leaves([value]):  # such as a function
+            self.foreign[name].append((None, value))
+            return {"foreign": [name, None, []]}
+        children, treedef = jax.tree.flatten_with_path(value, lambda node: node is not value)
+        paths = [jax.tree_util.keystr(path, simple=True) for path, _ in children]
+        self.foreign[name].append((paths, treedef))
+        return {"foreign": [name, paths, [self(child) for _, child in children]]}
+
+
+class Decoder:
+    """Rebuilds what an `Encoder` described. `like` supplies the classes of the user's own."""
+
+    def __init__(self, arrays: list[np.ndarray], like: Any) -> None:
+        example = Encoder()
+        example(like)
+        self.arrays, self.foreign, self.classes = arrays, example.foreign, own_classes()
+
+    def __call__(self, node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        ((tag, content),) = node.items()
+        match tag, content:
+            case "list" | "tuple", items:
+                return (list if tag == "list" else tuple)(map(self, items))
+            case "dict", pairs:
+                return {self(key): self(item) for key, item in pairs}
+            case "array", index:
+                return _on_device(self.arrays[index])
+            case "numpy" | "scalar", index:
+                return self.arrays[index][()] if tag == "scalar" else self.arrays[index]
+            case "host", index:
+                return HostArray(self.arrays[index])
+            case "key", [index, impl]:
+                return jax.random.wrap_key_data(self.arrays[index], impl=impl)
+            case "date", [parts, calendar, zero]:
+                return cftime.datetime(*parts, calendar=calendar, has_year_zero=zero)
+            case "layout", [skeleton, shapes]:
+                return Layout(jax.tree.structure(self(skeleton)), tuple(map(tuple, shapes)))
+            case "class", [name, fields]:
+                return self._own(name, {key: self(item) for key, item in fields.items()})
+            case "foreign", [name, paths, children]:
+                return self._foreign(name, paths, children)
+        raise KeyError(tag)
+
+    def _own(self, name: str, fields: dict[str, Any]) -> Any:
+        """An instance with these fields. Those that the class has gained take their defaults."""
+        for kind in self.classes.get(name, []):
+            known = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+            values = {f.name: f.default for f in known if f.default is not dataclasses.MISSING}
+            values |= fields
+            if set(values) != set(_fields(kind) or ()):
+                continue
+            if issubclass(kind, tuple):
+                return kind(**values)
+            instance = object.__new__(kind)
+            for key, value in values.items():
+                object.__setattr__(instance, key, value)
+            return instance
+        raise MismatchError(
+            f"it holds a {name} with the fields {list(fields)}, which this version of jaxda does "
+            "not know. Load it with the version that wrote it"
+        )
+
+    def _foreign(self, name: str, paths: list[str] | None, children: list[Any]) -> Any:
+        if not self.foreign[name]:
+            raise MismatchError(
+                f"it holds a {name}, a class from outside jaxda. Pass `like=`, a state with the "
+                "same structure, such as `filter.init(system, prior, obs)`"
+            )
+        own_paths, example = self.foreign[name].pop(0)
+        if own_paths != paths:
+            raise MismatchError(f"its {name} holds {paths}, but the one in `like` has {own_paths}")
+        return example if paths is None else example.unflatten(map(self, children))
+
+
+def _on_device(array: np.ndarray) -> jax.Array:
+    if array.dtype.kind in "fc" and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
+        raise MismatchError(
+            f"it holds {array.dtype} arrays, which JAX would round to single precision. First call "
+            "`jax.config.update('jax_enable_x64', True)`"
+        )
+    return jnp.asarray(array)

@@ -1,0 +1,63 @@
+"""A table whose cells have been found but not yet interpreted."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from jaxda.io.cells.names import split_unit
+from jaxda.io.cells.text import clean
+
+
+@dataclass(frozen=True)
+class Table:
+    """Named columns, and what their source says about them.
+
+    Attributes:
+        frame: The cells. Its index, named "line" or "row", tells people where each one is.
+        units: Units by column, from a units row or from attributes.
+        separator: What parted the cells, if they come from a text file.
+    """
+
+    frame: pd.DataFrame
+    units: dict[str, str] = field(default_factory=dict)
+    separator: str | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.frame.columns)
+
+    def __getitem__(self, name: str) -> pd.Series:
+        column = self.frame[name]
+        if isinstance(column, pd.DataFrame):
+            raise ValueError(f"Several columns are named {name!r}. Give each a name of its own.")
+        return column
+
+    def unit(self, name: str) -> str:
+        """A column's unit, or "" if it has none."""
+        unit = self.units.get(name, "").strip()
+        if unit[:1] + unit[-1:] in ("()", "[]"):
+            unit = unit[1:-1]
+        return unit if unit.strip("-") else split_unit(name)[1]
+
+    def rows(self, keep: np.ndarray) -> Self:
+        """The table with only the rows where `keep` is true."""
+        return self if keep.all() else replace(self, frame=self.frame.loc[keep])
+
+
+def table_from_frame(frame: pd.DataFrame) -> Table:
+    """A user's frame, with its index as columns where that holds names or dates."""
+    if isinstance(frame.columns, pd.MultiIndex):
+        frame = frame.set_axis([" ".join(map(str, name)) for name in frame.columns], axis=1)
+    counter = frame.index.dtype.kind in "iu" and frame.index.name is None
+    if not counter:
+        numeric = frame.index.dtype.kind in "fmM" or isinstance(frame.index, pd.PeriodIndex)
+        unnamed = "time" if numeric and "time" not in frame.columns else ""
+        for depth, name in enumerate(frame.index.names):
+            if name is None or name not in frame.columns:
+                frame = frame.copy(deep=False)
+                level = frame.index.get_level_values(depth)
+                frame.insert(0, unnamed if name is None else name, level, allow_duplicates=True)
+    frame = frame.set_axis([clean(name) for name in frame.columns], axis=1)
+    return Table(frame.set_axis(pd.RangeIndex(len(frame), name="row")))

@@ -1,0 +1,1 @@
+"""Kernels on matrices that are written out."""

@@ -1,0 +1,1 @@
+"""Kernels on matrices that are known by their products."""

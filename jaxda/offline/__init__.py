@@ -1,0 +1,1 @@
+"""`jaxda update`: one analysis of members that are files."""
