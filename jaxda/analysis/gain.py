@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.analysis.evidence import Analysis, Evidence
+from jaxda.analysis.kalman_gain import Gain
 from jaxda.analysis.tapered import (
     DENSE_SENSORS,
     cross_product,
     sensor_matrix,
     sensor_operator,
 )
-from jaxda.filters.kalman.dense import Gain
 from jaxda.linalg.dense.cholesky import inverse_cholesky
 from jaxda.linalg.dense.symmetric import sqrtm
 from jaxda.linalg.dense.transform import transform

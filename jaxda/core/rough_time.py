@@ -1,7 +1,6 @@
 """Warning where the run's dtype is too coarse for its times, and that can reach the result."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxda.core.base.errors import warn
 from jaxda.core.base.layout import cast
 from jaxda.core.flat import FlatSystem
 from jaxda.core.observations import Observations
@@ -30,11 +30,10 @@ def warn_of_rough_time(model: FlatSystem, obs: Observations, schedule: Schedule)
         victim = "the system reads the time"
     else:
         return
-    warnings.warn(
+    warn(
         f"In {model.dtype}, times near {latest:g} round to multiples of {spacing:g}, where the "
         f"intervals are about {np.median(moves):g}, and {victim}. Count `times` from the start "
-        "of the run, or use a float64 prior with `jax_enable_x64`.",
-        stacklevel=5,
+        "of the run, or use a float64 prior with `jax_enable_x64`."
     )
 
 

@@ -1,6 +1,5 @@
 """Checks on the host that a system, its observations and its start fit together."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxda.core.base.checks import require_type
+from jaxda.core.base.errors import warn
 from jaxda.core.base.host import is_traced
 from jaxda.core.base.layout import Layout
 from jaxda.core.covariance.shorthand import is_singular
@@ -70,11 +70,10 @@ def warn_of_uneven_model_error(system: System, schedule: Schedule) -> None:
     error = system.model_error
     is_plain = error is not None and not callable(error) and not isinstance(error, PerUnitTime)
     if is_plain and schedule.is_uneven and (is_traced(error) or _is_nonzero(error)):
-        warnings.warn(
+        warn(
             "The times are uneven, but `model_error` is added once for each forecast, however "
             "long. To scale it by the interval, use `da.PerUnitTime(cov)`; to keep it as it is, "
-            "give `lambda cycle: cov`.",
-            stacklevel=5,
+            "give `lambda cycle: cov`."
         )
 
 
@@ -94,10 +93,9 @@ def warn_of_outsiders(system: System, obs: Observations) -> None:
     lost = lost & (np.ones((1, 1), bool) if is_traced(obs) else ~np.isnan(np.asarray(obs.values)))
     for row, sensor in np.argwhere(lost)[:1]:
         where = np.broadcast_to(locations, (len(obs), *locations.shape[-2:]))[row, sensor]
-        warnings.warn(
+        warn(
             f"{lost.sum()} observations lie outside the domain and are left out. The first is "
-            f"sensor {obs.names[sensor] if obs.names else sensor}, at {where.tolist()}.",
-            stacklevel=5,
+            f"sensor {obs.names[sensor] if obs.names else sensor}, at {where.tolist()}."
         )
 
 

@@ -8,14 +8,15 @@ import pandas as pd
 import xarray as xr
 
 from jaxda.core.observations import Observations
-from jaxda.io.cells.options import Options, as_list, check_options
-from jaxda.io.cells.text import decode
-from jaxda.io.disk.netcdf import is_netcdf, open_netcdf
-from jaxda.io.formats.delimited import read_delimited
+from jaxda.io.cells.options import Options, check_options
+from jaxda.io.formats import delimited, netcdf
 from jaxda.io.formats.flatten import flatten
 from jaxda.io.tables.gather import gather
 from jaxda.io.tables.records import Records, records_from
 from jaxda.io.tables.table import table_from_frame
+
+FORMATS = (netcdf, delimited)
+"""Modules with `recognizes` and `records`. The first that recognizes a file reads it."""
 
 
 def read_observations(
@@ -104,14 +105,8 @@ def read_records(path: Path, options: Options, *, need_time: bool = True, **text
     """The records in a file. `text` holds `read_observations`' keywords for text files."""
     check_options(options)
     text = {name: given for name, given in text.items() if given is not None}
-    if is_netcdf(path):
-        if text:
-            raise ValueError(f"`{next(iter(text))}` is for text files, and this one is NetCDF.")
-        with open_netcdf(path) as dataset:
-            return records_from(*flatten(dataset, options), need_time=need_time)
-    content = decode(path.read_bytes(), text.pop("encoding", None))
-    table = read_delimited(content, time=as_list(options.get("time")), **text)
-    return records_from(table, options, need_time=need_time)
+    reader = next(format for format in FORMATS if format.recognizes(path))
+    return reader.records(path, options, text, need_time)
 
 
 def in_file(path: str | PathLike[str], error: ValueError) -> ValueError:

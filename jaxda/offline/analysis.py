@@ -9,18 +9,19 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxda.core.base.errors import warn
 from jaxda.core.observations import Observations
 from jaxda.core.priors import Ensemble
 from jaxda.core.space.geometry import AbstractGeometry, LatLon
+from jaxda.core.space.labels import FieldLabels
 from jaxda.core.system import System
 from jaxda.filters.protocol import AbstractFilter
-from jaxda.io.cells.messages import listing, warn
+from jaxda.io.cells.messages import listing
 from jaxda.io.cells.names import look_up, plain
 from jaxda.io.fields.dataset import by_grid, fields_on, state_variables
 from jaxda.io.tables.records import Records
 from jaxda.offline.sampling import Sampling, sampling, vertical_dimension
 from jaxda.run.assimilate import assimilate
-from jaxda.run.labeled import FieldLabels
 
 
 @dataclass(frozen=True)

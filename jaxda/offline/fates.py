@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxda.io.cells.messages import listing, warn
+from jaxda.core.base.errors import warn
+from jaxda.io.cells.messages import listing
 from jaxda.io.cells.options import Options
 from jaxda.io.cells.text import clean
 from jaxda.io.tables.binning import as_times, in_calendar, ticks

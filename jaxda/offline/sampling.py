@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxda.core.space.geometry import AbstractGeometry
+from jaxda.core.space.labels import FieldLabels
 from jaxda.core.space.stencils import stencil
-from jaxda.run.labeled import FieldLabels
 
 
 class Sampling(NamedTuple):

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxda.core.base.errors import warn
 from jaxda.core.observations import Observations
 from jaxda.filters.protocol import AbstractFilter
-from jaxda.io.cells.messages import counted, warn
+from jaxda.io.cells.messages import counted
 from jaxda.io.cells.options import Options
 from jaxda.io.disk.atomic import refuse_to_overwrite, staged
 from jaxda.io.fields.members import FILES, read_members, write_member

@@ -22,8 +22,9 @@ from jaxda.filters.preconditions import shape_of, start_of
 from jaxda.filters.protocol import AbstractFilter
 from jaxda.filters.state import State
 from jaxda.run.divergence import is_finite, raise_if_diverged
+from jaxda.run.labeled import Labels
 from jaxda.run.progress import progress_bar, reporter
-from jaxda.run.result import Labels, Result
+from jaxda.run.result import Result
 from jaxda.run.saving import STANDARD, Saving
 from jaxda.run.scan import scan_cycles
 
@@ -87,7 +88,7 @@ def run_filter(
         state=state,
         ok=ok,
         geometry=system.geometry,
-        _labels=Labels.of(obs),
+        _labels=Labels(obs._times, obs._locations, obs.names, obs.units),
     )
     if throw:
         result = raise_if_diverged(result, outputs.finite, obs.times, filter, obs.inputs)

@@ -1,27 +1,21 @@
 """A result as a labeled xarray `Dataset`."""
 
 import dataclasses
-import hashlib
-import pickle
 from collections.abc import Hashable, Iterator, Mapping
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
-from jaxda.core.base.host import is_traced
+from jaxda.core.base.host import HostArray, is_traced
 from jaxda.core.base.layout import Layout
 from jaxda.core.space.geometry import AbstractGeometry, Grid, LatLon
+from jaxda.core.space.labels import Dims, Entry, Field, FieldLabels
 from jaxda.core.space.placement import Placement
 
 if TYPE_CHECKING:
     import xarray
-
-    from jaxda.run.result import Result
-
-Dims = tuple[Hashable, ...]
-Entry = tuple[Dims, np.ndarray, dict]  # xarray's shorthand for a variable
 
 _TITLES = {"mean": "analysis mean", "std": "analysis standard deviation"}
 _TITLES |= {"forecast_mean": "forecast mean", "forecast_std": "forecast standard deviation"}
@@ -30,69 +24,53 @@ _NORTH = {"units": "degrees_north", "standard_name": "latitude"}
 _EAST = {"units": "degrees_east", "standard_name": "longitude"}
 
 
-class Field(NamedTuple):
-    """A variable's dimensions on its whole grid, its attributes, and its cells that exist."""
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    """The host data that a result keeps of its observations."""
 
-    dims: Dims
-    attrs: Mapping[Any, Any]
-    valid: np.ndarray | None = None
+    times: HostArray
+    locations: HostArray | None
+    names: tuple[str, ...] | None
+    units: str | None
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class FieldLabels:
-    """What a geometry remembers of the dataset that it came from. It compares by content.
+class Outputs(NamedTuple):
+    """What there is to label.
 
     Attributes:
-        fields: The state's variables, by name.
-        across: The horizontal dimensions.
-        mask: Which cells along them are places, if not all are.
-        coords: The coordinates, by name.
+        state: The final mean, for its structure.
+        fields: The outputs that may be shaped like the state, by name.
+        by_sensor: Those with a column for each sensor.
+        info: Each cycle's diagnostics.
+        overall: Those of the whole run, which have the batch's shape.
     """
 
-    fields: Mapping[str, Field]
-    across: Dims
-    mask: np.ndarray | None
-    coords: Mapping[Hashable, Entry]
-
-    @cached_property
-    def _digest(self) -> bytes:
-        return hashlib.sha256(pickle.dumps(dataclasses.astuple(self))).digest()
-
-    def __hash__(self) -> int:
-        return hash(self._digest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, FieldLabels) and self._digest == other._digest
-
-    def __repr__(self) -> str:
-        return f"FieldLabels({', '.join(self.fields)})"
-
-    def on_grid(self, values: np.ndarray) -> np.ndarray:
-        """Values at the places, put back on the whole grid with NaN where there are none."""
-        if self.mask is None:
-            return values
-        shape = values.shape[:-1] + self.mask.shape
-        grid = np.full(shape, np.nan, np.result_type(values, np.float32))
-        grid[..., self.mask] = values
-        return grid
+    state: PyTree
+    fields: dict[str, PyTree]
+    by_sensor: dict[str, Array | None]
+    info: PyTree
+    overall: dict[str, Array]
 
 
-def to_xarray(result: "Result") -> "xarray.Dataset":
+def to_xarray(
+    outputs: Outputs, observed: Labels, geometry: AbstractGeometry | None
+) -> "xarray.Dataset":
     """The outputs of a run, with its times, sensors, coordinates and units."""
     import xarray
 
-    if is_traced(result):
+    if is_traced(outputs):
         raise TypeError("`to_xarray` needs concrete values. Call it outside `jit`, `vmap`, `grad`.")
-    batch = tuple(f"batch_{axis}" for axis in range(np.ndim(result.log_likelihood)))
-    layout = Layout.of(result.state.mean, len(batch))
-    at_stations = _is_at_stations(result)
-    labels = _grid_labels(result.geometry, "station" if at_stations else "place")
+    batch = tuple(f"batch_{axis}" for axis in range(np.ndim(outputs.overall["log_likelihood"])))
+    layout = Layout.of(outputs.state, len(batch))
+    at_stations = _is_at_stations(geometry, observed.locations)
+    labels = _grid_labels(geometry, "station" if at_stations else "place")
     sensor = "sensor" if "station" in labels.across and not at_stations else "station"
-    outputs = {name: getattr(result, name) for name in _TITLES} | result.saved
-    namer = _Namer(layout, result.geometry, labels, (*batch, "time"))
-    variables = {k: v for name, tree in outputs.items() for k, v in namer.entries(name, tree)}
-    variables |= _diagnostics(result, namer.leading, sensor)
-    coords = {"time": result.times, **_sensor_coords(result, sensor, located=at_stations)}
+
+    namer = _Namer(layout, geometry, labels, (*batch, "time"))
+    variables = {k: v for item in outputs.fields.items() for k, v in namer.entries(*item)}
+    variables |= _diagnostics(outputs, observed.units, namer.leading, sensor)
+    coords: dict[Hashable, Any] = {"time": observed.times.array}
+    coords |= _sensor_coords(observed, geometry, sensor, located=at_stations)
     coords |= {
         k: (dims, values, _fresh(attrs)) for k, (dims, values, attrs) in labels.coords.items()
     }
@@ -103,9 +81,8 @@ def _fresh(attrs: Mapping[Any, Any]) -> dict:
     return {key: value for key, value in attrs.items() if key not in _STALE}
 
 
-def _is_at_stations(result: "Result") -> bool:
+def _is_at_stations(geometry: AbstractGeometry | None, locations: HostArray | None) -> bool:
     """Whether the state's places are the sensors' own, in the same order."""
-    geometry, locations = result.geometry, result._labels.locations
     if geometry is None or locations is None or geometry.labels or isinstance(geometry, Grid):
         return False
     scattered = len(geometry.shape) == 1 and getattr(geometry, "mask", None) is None
@@ -209,34 +186,34 @@ def _described(attrs: dict, output: str) -> dict:
     return described
 
 
-def _diagnostics(result: "Result", leading: Dims, sensor: str) -> dict[str, Entry]:
-    units = {"units": result._labels.units} if result._labels.units else {}
-    by_sensor = {
-        "innovation": (result.innovation, units | {"long_name": "observation minus forecast"}),
-        "innovation_std": (result.innovation_std, units),
-        "rejected": (result.rejected, {}),
+def _diagnostics(
+    outputs: Outputs, units: str | None, leading: Dims, sensor: str
+) -> dict[str, Entry]:
+    measured = {"units": units} if units else {}
+    attrs = {
+        "innovation": measured | {"long_name": "observation minus forecast"},
+        "innovation_std": measured,
     }
     entries: dict[str, Entry] = {
-        name: ((*leading, sensor), np.asarray(values), attrs)
-        for name, (values, attrs) in by_sensor.items()
+        name: ((*leading, sensor), np.asarray(values), attrs.get(name, {}))
+        for name, values in outputs.by_sensor.items()
         if values is not None and values.size
     }
-    for name, values in zip(
-        Layout.of(result.info).names, jax.tree.leaves(result.info), strict=True
-    ):
+    names, leaves = Layout.of(outputs.info).names, jax.tree.leaves(outputs.info)
+    for name, values in zip(names, leaves, strict=True):
         if np.ndim(values) == len(leading):
             entries[f"cycle_{name}"] = (leading, np.asarray(values), {})
-    entries["log_likelihood"] = (leading[:-1], np.asarray(result.log_likelihood), {})
-    entries["ok"] = (leading[:-1], np.asarray(result.ok), {})
-    return entries
+    return entries | {k: (leading[:-1], np.asarray(v), {}) for k, v in outputs.overall.items()}
 
 
-def _sensor_coords(result: "Result", sensor: str, *, located: bool) -> dict[str, Entry]:
-    names, locations = result._labels.names, result._labels.locations
+def _sensor_coords(
+    observed: Labels, geometry: AbstractGeometry | None, sensor: str, *, located: bool
+) -> dict[str, Entry]:
+    names, locations = observed.names, observed.locations
     coords: dict[str, Entry] = {} if names is None else {sensor: ((sensor,), np.array(names), {})}
     if locations is not None and not located:
         array = locations.array
         dims = ("time", sensor)[3 - array.ndim :]
-        for axis, (name, attrs) in enumerate(_axis_names(result.geometry, array.shape[-1])):
+        for axis, (name, attrs) in enumerate(_axis_names(geometry, array.shape[-1])):
             coords[f"{sensor}_{name}"] = (dims, array[..., axis], attrs)
     return coords

@@ -1,33 +1,16 @@
 """The outcome of a run."""
 
-import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxda.core.base.host import HostArray
-from jaxda.core.observations import Observations
 from jaxda.core.space.geometry import AbstractGeometry
+from jaxda.run.labeled import Labels, Outputs, to_xarray
 
 if TYPE_CHECKING:
     import xarray
-
-
-@dataclasses.dataclass(frozen=True)
-class Labels:
-    """The host data that a result keeps of its observations."""
-
-    times: HostArray
-    locations: HostArray | None
-    names: tuple[str, ...] | None
-    units: str | None
-
-    @classmethod
-    def of(cls, obs: Observations) -> "Labels":
-        """The labels of `obs`."""
-        return cls(obs._times, obs._locations, obs.names, obs.units)
 
 
 class Result(eqx.Module):
@@ -78,6 +61,15 @@ class Result(eqx.Module):
 
     def to_xarray(self) -> "xarray.Dataset":
         """The outputs as a labeled `Dataset`, ready for `.to_netcdf()` and `.plot()`."""
-        from jaxda.run.labeled import to_xarray
 
-        return to_xarray(self)
+        def named(*names: str) -> dict[str, Any]:
+            return {name: getattr(self, name) for name in names}
+
+        outputs = Outputs(
+            self.state.mean,
+            named("mean", "std", "forecast_mean", "forecast_std") | self.saved,
+            named("innovation", "innovation_std", "rejected"),
+            self.info,
+            named("log_likelihood", "ok"),
+        )
+        return to_xarray(outputs, self._labels, self.geometry)

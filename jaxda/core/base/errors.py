@@ -1,5 +1,10 @@
 """The exceptions and warnings of jaxda."""
 
+import inspect
+import warnings
+
+_LIBRARIES = ("jaxda", "jax", "equinox", "contextlib")
+
 
 class DivergenceError(RuntimeError):
     """A run went non-finite.
@@ -15,3 +20,11 @@ class DivergenceError(RuntimeError):
 
 class ConvergenceWarning(UserWarning):
     """An iteration stopped at its limit, short of its tolerance."""
+
+
+def warn(message: str, kind: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the user's own line, however deep it arose."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, kind, stacklevel=level)

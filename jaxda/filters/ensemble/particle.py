@@ -1,7 +1,6 @@
 """The bootstrap particle filter."""
 
 import math
-import warnings
 from typing import Any, Literal
 
 import equinox as eqx
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxda.analysis.info import Info
 from jaxda.core.base.checks import as_choice, as_setting
-from jaxda.core.base.errors import ConvergenceWarning
+from jaxda.core.base.errors import ConvergenceWarning, warn
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Dense, LowRank
 from jaxda.core.flat import FlatSystem
@@ -188,12 +187,11 @@ class ParticleFilter(AbstractFlatFilter):
     def _review(self, info: ParticleInfo) -> None:
         sizes = np.asarray(info.effective_size)[np.asarray(info.log_likelihood) != 0]
         if 2 * (sizes < 2).sum() > len(sizes):
-            warnings.warn(
+            warn(
                 f"ParticleFilter's weights collapsed onto one member in {(sizes < 2).sum()} of "
                 f"{len(sizes)} analyses. Raise `members` or `jitter`, or use an ensemble Kalman "
                 "filter, such as `da.LETKF`.",
                 ConvergenceWarning,
-                stacklevel=4,
             )
 
 

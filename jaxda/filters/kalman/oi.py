@@ -5,13 +5,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.analysis.info import Info
+from jaxda.analysis.kalman_gain import Gain
 from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Prior
 from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import AbstractFlatFilter, Key
-from jaxda.filters.kalman.dense import Gain
 from jaxda.filters.state import AbstractEstimate
 
 

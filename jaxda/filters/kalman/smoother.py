@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
+from jaxda.analysis.kalman_gain import Gain
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import Key
-from jaxda.filters.kalman.dense import Gain
 from jaxda.filters.kalman.kf import AbstractKalmanFilter
 from jaxda.filters.smoother import AbstractSmoother
 from jaxda.filters.state import AbstractEstimate, Moments

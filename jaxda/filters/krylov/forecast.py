@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxda.analysis.kalman_gain import Gain
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.flat import FlatSystem, Linear
 from jaxda.core.measurement import Measurement
 from jaxda.core.operators import Select
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.kalman.dense import Gain
 from jaxda.filters.krylov.estimate import KrylovEstimate
 from jaxda.linalg.guards import safe_sqrt
 from jaxda.linalg.iterative.lanczos import Operator

@@ -1,6 +1,5 @@
 """What a filter reports of its iteration, and the warning when that fell short."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxda.analysis.info import Info
-from jaxda.core.base.errors import ConvergenceWarning
+from jaxda.core.base.errors import ConvergenceWarning, warn
 from jaxda.linalg.guards import safe_divide
 
 
@@ -40,11 +39,10 @@ def warn_unless_converged(filter: Any, info: IterationInfo, cure: str) -> None:
     residual = np.asarray(info.residual)
     missed = ~np.asarray(info.converged) & np.isfinite(residual)
     if missed.any():
-        warnings.warn(
+        warn(
             f"{type(filter).__name__} did not converge in {missed.sum()} of {missed.size} cycles, "
             f"first in cycle {missed.argmax()}. After up to "
             f"{np.asarray(info.iterations)[missed].max()} iterations the relative residual was "
             f"as large as {residual[missed].max():.2g}. {cure}",
             ConvergenceWarning,
-            stacklevel=5,
         )

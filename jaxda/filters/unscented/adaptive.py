@@ -1,6 +1,5 @@
 """The unscented Kalman filter whose rank follows the covariance."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
 from jaxda.core.base.checks import as_setting, as_size
+from jaxda.core.base.errors import warn
 from jaxda.core.base.host import is_traced
 from jaxda.core.blackbox import black_boxes
 from jaxda.core.covariance.base import AbstractCovariance
@@ -110,10 +110,9 @@ class AdaptiveUKF(AbstractUnscentedFilter):
         self._check_kappa(model, self.min_rank, obs.sensors)
         asked = not is_traced(self.obs_threshold) and float(self.obs_threshold) < 1
         if asked and model.inner_noise("observe") is None:
-            warnings.warn(
+            warn(
                 "`obs_threshold` has no effect, as `observe` is not `NonAdditive`: an additive "
-                "error needs no sigma points, and is kept whole. Leave `obs_threshold` out.",
-                stacklevel=5,
+                "error needs no sigma points, and is kept whole. Leave `obs_threshold` out."
             )
 
     def _capacity(self, model: FlatSystem) -> int:

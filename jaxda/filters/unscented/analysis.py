@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.analysis.info import Info
+from jaxda.analysis.kalman_gain import Gain
 from jaxda.core.measurement import Measurement
-from jaxda.filters.kalman.dense import Gain, kalman_update, without_remnants
+from jaxda.filters.kalman.dense import kalman_update, without_remnants
 from jaxda.filters.state import Moments
 from jaxda.filters.unscented.transform import Transform, directions_of, pad_rows, paired
 from jaxda.linalg.gram import gram

@@ -8,7 +8,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from jaxda.io.cells.messages import first_cell, warn
+from jaxda.core.base.errors import warn
+from jaxda.io.cells.messages import first_cell
 from jaxda.io.cells.numbers import BLANKS
 from jaxda.io.cells.text import distinct
 

@@ -1,23 +1,10 @@
 """Pieces of the messages that point people to a place in their files."""
 
-import inspect
-import warnings
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-
-_PACKAGE = str(Path(__file__).parents[2])
-
-
-def warn(message: str) -> None:
-    """Issue a `UserWarning` that points at the first caller outside the package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def listing(items: Iterable[Any], limit: int = 12) -> str:

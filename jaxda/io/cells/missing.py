@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxda.io.cells.messages import counted, listing, warn
+from jaxda.core.base.errors import warn
+from jaxda.io.cells.messages import counted, listing
 from jaxda.io.cells.options import as_list
 
 HUGE = 1e30

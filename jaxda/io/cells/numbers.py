@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
-from jaxda.io.cells.messages import counted, first_cell, warn
+from jaxda.core.base.errors import warn
+from jaxda.io.cells.messages import counted, first_cell
 from jaxda.io.cells.text import distinct
 
 BLANKS = frozenset(

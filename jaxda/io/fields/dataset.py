@@ -6,14 +6,15 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
+from jaxda.core.base.errors import warn
 from jaxda.core.priors import Ensemble
 from jaxda.core.space.geometry import AbstractGeometry, Grid, LatLon, Points
-from jaxda.io.cells.messages import counted, listing, warn
+from jaxda.core.space.labels import Field, FieldLabels
+from jaxda.io.cells.messages import counted, listing
 from jaxda.io.cells.missing import HUGE
 from jaxda.io.cells.names import look_up, plain
 from jaxda.io.cells.options import as_list
 from jaxda.io.disk.netcdf import cf_role, decoded, find, unwritten
-from jaxda.run.labeled import Field, FieldLabels
 
 
 def fields_from(

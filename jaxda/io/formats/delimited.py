@@ -5,16 +5,20 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxda.core.base.errors import warn
 from jaxda.io.cells.dates import looks_like_date
-from jaxda.io.cells.messages import counted, warn
+from jaxda.io.cells.messages import counted
 from jaxda.io.cells.names import TIME_ROLES, plain, role_of
 from jaxda.io.cells.numbers import looks_numeric
-from jaxda.io.cells.text import clean
+from jaxda.io.cells.options import Options, as_list
+from jaxda.io.cells.text import clean, decode
+from jaxda.io.tables.records import Records, records_from
 from jaxda.io.tables.table import Table
 
 _SEPARATORS = "\t;,| "
@@ -34,6 +38,19 @@ class _Head(NamedTuple):
     header: _Row
     below: list[_Row]
     start: int
+
+
+def recognizes(path: Path) -> bool:
+    """Any file may hold a table, so this format is asked last."""
+    return True
+
+
+def records(path: Path, options: Options, text: dict[str, Any], need_time: bool) -> Records:
+    """The file's records. `text` holds the keywords that only text files take."""
+    layout = {name: value for name, value in text.items() if name != "encoding"}
+    content = decode(path.read_bytes(), text.get("encoding"))
+    table = read_delimited(content, time=as_list(options.get("time")), **layout)
+    return records_from(table, options, need_time=need_time)
 
 
 def read_delimited(

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxda.io.cells.messages import counted, listing, warn
+from jaxda.core.base.errors import warn
+from jaxda.io.cells.messages import counted, listing
 from jaxda.io.cells.names import TIME_ROLES, is_ancillary, look_up, paired_errors
 from jaxda.io.cells.options import Options, as_list
 from jaxda.io.cells.text import clean

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from jaxda.core.base.errors import warn
 from jaxda.io.cells.dates import looks_like_date
-from jaxda.io.cells.messages import listing, warn
+from jaxda.io.cells.messages import listing
 from jaxda.io.cells.names import CLOCK_PARTS, is_ancillary, look_up, paired_errors, plain, role_of
 from jaxda.io.cells.numbers import holds_numbers
 from jaxda.io.cells.options import Options, as_list

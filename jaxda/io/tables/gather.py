@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jaxda.core.base.errors import warn
 from jaxda.core.observations import Observations
-from jaxda.io.cells.messages import counted, warn
+from jaxda.io.cells.messages import counted
 from jaxda.io.cells.options import Options
 from jaxda.io.tables.binning import assign, ticks
 from jaxda.io.tables.records import Records

@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from jaxda.io.cells.messages import counted, first_cell, listing, warn
+from jaxda.core.base.errors import warn
+from jaxda.io.cells.messages import counted, first_cell, listing
 from jaxda.io.cells.missing import split_codes, without_codes
 from jaxda.io.cells.names import look_up
 from jaxda.io.cells.numbers import BLANKS, decimal_marks, looks_numeric, parse_numbers
@@ -42,9 +43,8 @@ class Records:
 
     def take(self, rows: np.ndarray) -> Self:
         """The records that a mask or an array of indices selects."""
-        arrays = ("times", "sensor", "values", "variances", "positions", "origin")
-        present = (name for name in arrays if getattr(self, name) is not None)
-        return replace(self, **{name: getattr(self, name)[rows] for name in present})
+        columns = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray | pd.Index)}
+        return replace(self, **{name: column[rows] for name, column in columns.items()})
 
 
 def records_from(table: Table, options: Options, *, need_time: bool = True) -> Records:

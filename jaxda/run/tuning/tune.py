@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -13,7 +12,7 @@ import optax
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxda.core.base.checks import as_key, as_setting, as_size, require_type
-from jaxda.core.base.errors import ConvergenceWarning, DivergenceError
+from jaxda.core.base.errors import ConvergenceWarning, DivergenceError, warn
 from jaxda.core.base.host import is_traced
 from jaxda.core.base.layout import cast
 from jaxda.core.flat import FlatSystem
@@ -143,7 +142,7 @@ def tune(
     if is_exact and loss is None and not inflating_direction(build, space, best.u).any():
         stderr = _plain(standard_errors(evaluate, space, best, epsilon))
     if problem:
-        warnings.warn(f"`tune` did not converge: {problem}.", ConvergenceWarning, stacklevel=2)
+        warn(f"`tune` did not converge: {problem}.", ConvergenceWarning)
     visited = space.layout.unravel(space.values(np.stack([point.u for point in path])))
     history = History(np.array([point.loss for point in path]), visited)
     message = problem or f"converged in {len(path) - 1} steps"
