@@ -15,7 +15,7 @@ from jaxda.filters.base import Key
 from jaxda.filters.ensemble.base import Revision
 from jaxda.filters.ensemble.etkf import AbstractGlobalFilter
 from jaxda.filters.state import Members
-from jaxda.linalg.dense.transform import _decompose, transform_by_svd
+from jaxda.linalg.dense.transform import decompose, transform_by_svd
 
 MAX_STEPS = 10_000  # of a scalar iteration, which takes dozens unless two modes are merging
 
@@ -95,7 +95,7 @@ def finite_size_inflation(
         return gamma - implied(gamma * weights @ weights, unlearned)
 
     def iterate(_: object, zero: Array) -> Array:
-        _, roots, rotated = _decompose(S)
+        _, roots, rotated = decompose(S)
         pull, gains = rotated @ d, jnp.sum(rotated**2, axis=1)
         unlearned = 1 - jnp.sum(gains / roots**2) / N
 

@@ -59,7 +59,7 @@ def transform_by_svd(
     X: Float[Array, "r n"], S: Float[Array, "r m"], d: Float[Array, " m"]
 ) -> Transformed:
     """`transform` from a thin SVD of S, which stays exact however accurate the observations."""
-    return _apply(*_decompose(S), X, S, d)
+    return _apply(*decompose(S), X, S, d)
 
 
 @transform_by_svd.defjvp
@@ -67,7 +67,7 @@ def transform_by_svd(
 def _transform_by_svd_jvp(primals: tuple, tangents: tuple) -> tuple[Transformed, Transformed]:
     """Differentiate functions of C, not singular vectors, so that ties and zeros are harmless."""
     (X, S, d), (dX, dS, dd) = primals, tangents
-    U, roots, rotated = _decompose(S)
+    U, roots, rotated = decompose(S)
     weights = U @ (rotated @ d / roots**2)
     residual, push = d - weights @ S, dd - weights @ dS
     dweights = _scale(U, roots**-2, dS @ residual) + U @ (rotated @ push / roots**2)
@@ -84,7 +84,7 @@ def _transform_by_svd_jvp(primals: tuple, tangents: tuple) -> tuple[Transformed,
     return _apply(U, roots, rotated, X, S, d), change
 
 
-def _decompose(S: Array) -> tuple[Array, Array, Array]:
+def decompose(S: Array) -> tuple[Array, Array, Array]:
     """Eigenvectors U of C that span S, the roots of their eigenvalues, and Uᵀ S."""
     finite = jnp.all(jnp.isfinite(S))  # LAPACK need not return from an infinity
     U, values, Vt = jnp.linalg.svd(jnp.where(finite, S, 0), full_matrices=False)
