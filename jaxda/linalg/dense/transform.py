@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxda.linalg.control import batch_max
 from jaxda.linalg.dense.inverse_root import inverse_root, largest_safe_norm
+from jaxda.linalg.dense.svd import thin_svd
 from jaxda.linalg.guards import full_precision
 
 
@@ -87,7 +88,7 @@ def _transform_by_svd_jvp(primals: tuple, tangents: tuple) -> tuple[Transformed,
 def decompose(S: Array) -> tuple[Array, Array, Array]:
     """Eigenvectors U of C that span S, the roots of their eigenvalues, and Uᵀ S."""
     finite = jnp.all(jnp.isfinite(S))  # LAPACK need not return from an infinity
-    U, values, Vt = jnp.linalg.svd(jnp.where(finite, S, 0), full_matrices=False)
+    U, values, Vt = thin_svd(jnp.where(finite, S, 0))
     values = jnp.where(finite, values, jnp.nan)
     return U, jnp.sqrt(1 + values**2), values[:, None] * Vt
 
