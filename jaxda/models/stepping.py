@@ -4,8 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxda.core.base.host import on_host
@@ -20,6 +22,17 @@ def as_time_step(dt: Any) -> float:
     if step.shape != () or not 0 < step < math.inf:
         raise ValueError(f"`dt` must be one positive number, but is {dt!r}.")
     return float(step)
+
+
+def is_number(leaf: Any) -> bool:
+    """Whether a leaf is real or complex, as any Python number is, and no mask, counter or key."""
+    return eqx.is_inexact_array(leaf) or not eqx.is_array(leaf)
+
+
+def real_dtype(x: PyTree) -> np.dtype:
+    """The precision of a state's real and complex leaves, which is that of its clock too."""
+    numbers = filter(is_number, jax.tree.leaves(x))
+    return jnp.finfo(jnp.result_type(*numbers, float)).dtype
 
 
 def integrate(
@@ -37,7 +50,7 @@ def integrate(
             "A fixed-step model needs the cycle's `max_dt`, which is unknown where the start is "
             "traced and there is one observation. Give `max_dt`, or a concrete `t0`."
         )
-    dtype = jnp.result_type(*jax.tree.leaves(x))
+    dtype = real_dtype(x)
     start, interval = jnp.asarray(cycle.start, dtype), jnp.asarray(cycle.dt, dtype)
     ratio = cycle.max_dt / dt
     most = max(1, math.ceil(ratio - min(SLACK * ratio, 0.1)))

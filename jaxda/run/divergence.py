@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,21 @@ from jaxtyping import Array, Bool, PyTree
 from jaxda.core.base.errors import DivergenceError
 from jaxda.core.base.host import is_traced
 from jaxda.localization.taper import EXCEEDED, GaspariCohn
+from jaxda.models.ode import ODE
 
 FORECAST = (
     "The model blew up. Its time step may be too long, or the last analysis left it in a state "
-    "that it cannot run from: try a shorter `dt`, less inflation, or localization."
+    "that it cannot run from: try a shorter `dt`, less inflation, or localization. An adaptive "
+    "`da.ODE` also gives NaN when it needs more than `max_steps`."
+)
+SOLVER = (
+    "The adaptive solver did not reach the end of the cycle within `max_steps={}`, or the model "
+    "blew up. Raise `max_steps`, loosen the tolerances or, if the equation is stiff, use an "
+    "implicit solver such as `diffrax.Kvaerno5()`."
+)
+ROOT = (
+    "The implicit solver's iteration did not converge, or the model blew up. Try a shorter `dt`, "
+    "a looser `root_finder`, or a `stepsize_controller`."
 )
 ANALYSIS = (
     "The forecast mean was finite, so check that the observation operator and the error "
@@ -38,6 +50,7 @@ def raise_if_diverged(
     times: np.ndarray,
     filter: Any = None,
     inputs: PyTree = None,
+    dynamics: PyTree = None,
 ) -> PyTree:
     """`result`, unless a cycle's forecast (column 0 of `finite`) or analysis (column 1) was not."""
     nodes = jax.tree.leaves(filter, is_leaf=lambda node: isinstance(node, GaspariCohn))
@@ -49,12 +62,14 @@ def raise_if_diverged(
             "DivergenceError: the run went non-finite. Run it outside `jit` and `vmap` to learn "
             "the cycle and the cause, or pass `throw=False` and read `result.ok`."
         )
+        # A check whose value is unused is dropped. As a factor, it is used by derivatives too.
+        one = eqx.error_if(jnp.ones(()), ~finite.all(), message)
         numbers, rest = eqx.partition(result, eqx.is_inexact_array)
-        return eqx.combine(eqx.error_if(numbers, ~finite.all(), message), rest)
+        return eqx.combine(jax.tree.map(lambda a: a * one.astype(a.dtype), numbers), rest)
     if any(exceeded):
         raise ValueError(EXCEEDED)
     for cycle, stage in np.argwhere(~np.asarray(finite))[:1].tolist():
-        cause = (FORECAST, ANALYSIS)[stage]
+        cause = ANALYSIS if stage else _forecast_cause(dynamics)
         leaves = (np.asarray(leaf) for leaf in jax.tree.leaves(inputs) if not is_traced(leaf))
         if not all(np.isfinite(leaf[cycle]).all() for leaf in leaves):
             cause = INPUTS
@@ -64,3 +79,12 @@ def raise_if_diverged(
             cycle,
         )
     return result
+
+
+def _forecast_cause(dynamics: PyTree) -> str:
+    for node in jax.tree.leaves(dynamics, is_leaf=lambda node: isinstance(node, ODE)):
+        if isinstance(node, ODE) and node.stepsize_controller is not None:
+            return SOLVER.format(node.max_steps)
+        if isinstance(node, ODE) and isinstance(node.solver, diffrax.AbstractImplicitSolver):
+            return ROOT
+    return FORECAST

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,8 +11,16 @@ from jaxtyping import Array, Int, PyTree
 
 from jaxda.linalg.dense.symmetric import EIGENPAIRS
 
-SAVED = jax.checkpoint_policies.save_only_these_names(EIGENPAIRS)
+_BY_NAME = jax.checkpoint_policies.save_only_these_names(EIGENPAIRS)
 SHORT = 32  # runs up to this long are checkpointed cycle by cycle
+
+
+def _is_saved(primitive: Any, /, *inputs: Any, **parameters: Any) -> bool:
+    """The checkpoint's policy. JAX's own fails on Equinox's primitives with a parameter `prim`."""
+    return "prim" not in parameters and _BY_NAME(primitive, *inputs, **parameters)
+
+
+SAVED = _is_saved
 
 
 def scan_cycles(

@@ -141,6 +141,15 @@ def test_a_run_that_diverges_inside_jit_raises_too():
         eqx.filter_jit(lambda obs: da.assimilate(da.EKF(), BLOWS_UP, PRIOR, obs).mean)(OBS)
 
 
+@pytest.mark.parametrize("derivative", [jax.grad, pytest.param(jax.jacfwd, marks=pytest.mark.slow)])
+def test_a_compiled_derivative_of_a_run_that_diverges_raises(derivative):
+    def last(r):
+        return da.assimilate(da.EKF(), BLOWS_UP.replace(obs_error=r), PRIOR, OBS).mean[-1].sum()
+
+    with pytest.raises(eqx.EquinoxRuntimeError, match="non-finite"):
+        eqx.filter_jit(derivative(last))(np.array(1.0))
+
+
 def test_a_traced_negative_variance_does_not_pass_as_a_result():
     def ok(r):
         return da.assimilate(da.KF(), SYSTEM.replace(obs_error=r), PRIOR, OBS, throw=False).ok
