@@ -163,3 +163,26 @@ def test_values_that_build_refuses_do_not_count_as_converged():
 
     with pytest.warns(da.ConvergenceWarning, match="needs `bounds`"):
         assert not da.tune(picky, START, OBS).converged
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.MultiSteps(optax.sgd(0.2), 2), optax.lookahead(optax.sgd(0.2), 3, 0.5)],
+    ids=["MultiSteps", "lookahead"],
+)
+def test_optax_wrappers_find_the_optimum(optimizer):
+    def loss(result):
+        return jnp.mean(result.innovation**2) / 4
+
+    fit = da.tune(
+        lambda p: build(START | p), {"mean": -1.0}, OBS, loss=loss, optimizer=optimizer, steps=500
+    )
+    assert fit.converged
+    assert_allclose(fit.params["mean"], Y.mean(), 1e-2)
+
+
+def test_it_names_what_is_not_an_optimizer_or_one_series():
+    with pytest.raises(TypeError, match="`optimizer` must be"):
+        da.tune(build, START, OBS, optimizer=optax.adam)
+    with pytest.raises(TypeError, match=r"da\.Observations"):
+        da.tune(build, START, [OBS, OBS])

@@ -143,6 +143,19 @@ def _is_noisy(point: Point, candidate: Point) -> bool:
     return bool((candidate.losses < point.losses).any())
 
 
+def as_optimizer(optimizer: Any) -> optax.GradientTransformation:
+    """Anything with optax's `init` and `update`, which wrappers have without its class."""
+    methods = [getattr(optimizer, name, None) for name in ("init", "update")]
+    if isinstance(optimizer, type) or not all(map(callable, methods)):
+        raise TypeError(
+            f"`optimizer` must be like `optax.adam(0.1)`, but is a {type(optimizer).__name__}."
+        )
+    if isinstance(optimizer, optax.MultiSteps):
+        return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)  # type: ignore
+    is_optax = isinstance(optimizer, optax.GradientTransformation)
+    return optimizer if is_optax else optax.GradientTransformation(*methods)  # type: ignore
+
+
 def by_optimizer(
     evaluate: Evaluate,
     space: Space,
@@ -155,14 +168,22 @@ def by_optimizer(
 
     @jax.jit
     def propose(state: Any, u: Array, value: Array, gradient: Array) -> tuple[Array, Any]:
-        slopes = layout.unravel(gradient)
+        (state, slow), slopes, params = state, layout.unravel(gradient), layout.unravel(u)
+        params = params if slow is None else optax.LookaheadParams(params, slow)
         updates, state = extended.update(
-            slopes, state, layout.unravel(u), value=value, grad=slopes,
+            slopes, state, params, value=value, grad=slopes,
             value_fn=lambda tree: loss(space.clip(layout.ravel(tree))),
         )  # fmt: skip
-        return layout.ravel(updates), state
+        if isinstance(updates, optax.LookaheadParams):
+            updates, slow = updates.fast, jax.tree.map(jnp.add, slow, updates.slow)
+        return layout.ravel(updates), (state, slow)
 
-    state, recent = extended.init(layout.unravel(jnp.asarray(point.u))), [point]
+    first = layout.unravel(jnp.asarray(point.u))
+    state = extended.init(first)
+    # `optax.lookahead` moves a second, slow copy of the parameters.
+    is_lookahead = lambda node: isinstance(node, optax.LookaheadState)  # noqa: E731
+    has_slow = any(map(is_lookahead, jax.tree.leaves(state, is_leaf=is_lookahead)))
+    state, recent = (state, first if has_slow else None), [point]
     first_slope = np.abs(point.gradient).max()
     while True:
         step, state = propose(state, point.u, point.loss, point.gradient)

@@ -8,7 +8,6 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxda.core.base.checks import as_key, as_setting, as_size, require_type
@@ -107,8 +106,8 @@ def tune(
     """
     initial, steps = as_parameters(initial), as_size("steps", steps)
     margin = float(as_setting("margin", margin, least=0))
-    if optimizer is not None:
-        require_type("optimizer", optimizer, optax.GradientTransformation, "like `optax.adam(0.1)`")
+    require_type("obs", obs, Observations, "one `da.Observations(times, values)`")
+    optimizer = None if optimizer is None else searches.as_optimizer(optimizer)
     is_linear, is_exact, epsilon = _inspect(build, initial, obs, t0)
     space = Space.of(initial, *as_bounds(bounds, build, initial))
     cut = (None if is_linear else CUT) if cut_gradient == "auto" else cut_gradient
