@@ -1,5 +1,6 @@
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -61,3 +62,30 @@ def test_land_is_not_scored_but_a_lost_estimate_is(gaps):
         assert_allclose(score(*given, gaps(truth)), sea, 1e-14)
         assert np.isnan(score(np.nan * given[0], *given[1:], gaps(truth))).all()
         assert np.isnan(score(*given, gaps(np.nan * truth))).all()
+
+
+@pytest.mark.parametrize("sweep", [(3,), pytest.param((2, 4), marks=pytest.mark.slow)])
+def test_each_run_of_a_sweep_is_scored_as_if_alone(sweep):
+    members, truth = rng.normal(size=(*sweep, 3, 5, 2)), rng.normal(size=(3, 2))
+    truth[0, 1] = np.nan
+    mean, std, last = members.mean(-2), members.std(-2), tuple(n - 1 for n in sweep)
+    given = {"rmse": [mean], "crps": [members], "gaussian_crps": [mean, std]}
+    for name, arrays in (given | {"rank_histogram": [members]}).items():
+        score = getattr(da.metrics, name)
+        whole = score(*({"u": a, "b": a[..., 0]} for a in [*arrays, truth]))
+        alone = score(*({"u": a, "b": a[..., 0]} for a in [*(a[last] for a in arrays), truth]))
+        assert whole.shape[:-1] == sweep
+        assert_allclose(whole[last], alone, atol=1e-14)
+    with pytest.raises(ValueError, match="sweep"):
+        da.metrics.rmse({"u": mean, "b": mean[0]}, {"u": truth, "b": truth})
+
+
+def test_complex_leaves_count_and_masks_and_keys_do_not():
+    fixed = {"wet": np.ones((1, 9), bool), "key": jax.random.split(jax.random.key(0), 1)}
+    estimate, truth = fixed | {"z": np.array([[4 + 4j, 1]])}, fixed | {"z": np.array([[1, np.nan]])}
+    assert_allclose(da.metrics.rmse(estimate, truth), [5])
+    assert_allclose(da.metrics.spread({"z": np.array([3 + 4j])}), [5])
+    members, truth = rng.normal(size=(3, 5, 2)), rng.normal(size=(3, 2))
+    assert_allclose(
+        da.metrics.crps(members @ [1, 1j], truth @ [1, 1j]), da.metrics.crps(members, truth)
+    )
