@@ -106,6 +106,15 @@ def test_a_truncated_or_corrupted_file_is_refused(tmp_path):
             da.io.load(path)
 
 
+@pytest.mark.parametrize("method", [8, 12, 14, 93], ids=["deflate", "bzip2", "lzma", "zstandard"])
+def test_an_entry_that_claims_to_be_compressed_is_damage(method, tmp_path):
+    data = bytearray((SAMPLES / "version1.jaxda").read_bytes())
+    data[data.index(b"PK\x01\x02") + 10] = method
+    (tmp_path / "bad").write_bytes(data)
+    with pytest.raises(ValueError, match="bad is truncated, damaged"):
+        da.io.load(tmp_path / "bad")
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

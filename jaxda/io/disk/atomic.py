@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Generator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -37,6 +37,24 @@ def staged(paths: Sequence[Path], *, overwrite: bool) -> Generator[list[Path]]:
                 shutil.copymode(path, draft)
         if not overwrite:
             refuse_to_overwrite(paths)
+        changed: set[Path] = set()
         for draft, path in zip(drafts, paths, strict=True):
+            new = [parent for parent in path.parents if not parent.exists()]
             path.parent.mkdir(parents=True, exist_ok=True)
+            changed.update(parent.parent for parent in new)
+            if path is paths[-1]:  # the last may vouch for the others, so they must be safe first
+                _sync(changed)
             draft.replace(path)
+            changed.add(path.parent)
+        _sync({folder})
+
+
+def _sync(folders: set[Path]) -> None:
+    """Make the folders' entries outlast a power cut. Windows and some file systems cannot."""
+    for folder in folders:
+        with suppress(OSError):
+            descriptor = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)

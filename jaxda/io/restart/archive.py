@@ -16,7 +16,6 @@ from jaxda.io.restart.manifest import Decoder, Encoder, MismatchError
 FORMAT = "jaxda restart"
 VERSION = 1
 _MANIFEST = "manifest.json"
-_DAMAGE = (zipfile.BadZipFile, EOFError, LookupError, ValueError, TypeError, RuntimeError, OSError)
 
 
 def save(path: str | PathLike[str], state: Any) -> None:
@@ -59,7 +58,9 @@ def load(path: str | PathLike[str], like: Any = None) -> Any:
                 state = _read(archive, like)
         except MismatchError as error:
             raise ValueError(f"Cannot load {path}: {error}.") from None
-        except _DAMAGE as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # a flipped bit can send `zipfile` to any decompressor
             raise ValueError(
                 f"{path} is truncated, damaged, or not a jaxda restart file ({error}). Copy it "
                 "again, or go back to an earlier restart."
