@@ -5,7 +5,7 @@ import sys
 import pytest
 
 import jaxda as da
-from jaxda.cli import main
+from jaxda.cli import CACHE_BYTES, main
 
 
 def rows(output):
@@ -83,3 +83,17 @@ def test_compiled_programs_are_cached_between_commands(tmp_path):
         for _ in "12"
     ]
     assert ["cache hit for 'jit__loop'" in log for log in logs] == [False, True]
+
+
+@pytest.mark.extended
+def test_the_cache_is_bounded_and_float32_is_honored(tmp_path):
+    pytest.importorskip("filelock")
+    (old := tmp_path / "jaxda" / "old-cache").parent.mkdir()
+    with old.open("wb") as file:
+        file.truncate(CACHE_BYTES)
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1", "JAX_ENABLE_X64": "0"}
+    command = [sys.executable, "-m", "jaxda", "twin", "lorenz63", "-f", "EKF", "--cycles", "4"]
+    log = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    assert "float32[" in log.stderr and "float64[" not in log.stderr
+    assert not old.exists() and list(old.parent.glob("*-cache"))
