@@ -186,6 +186,6 @@ def test_importing_changes_no_setting_and_loads_no_heavy_library():
     program = (
         "import sys, jax; before = dict(jax.config.values); import jaxda\n"
         "assert all(jax.config.values[name] == value for name, value in before.items())\n"
-        "assert not {'pandas', 'xarray', 'matplotlib'} & set(sys.modules)"
+        "assert not {'pandas', 'xarray', 'matplotlib', 'pint', 'gsw'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
