@@ -34,6 +34,8 @@ class Reading:
         variable: The column that says what each row measures.
         error: The column of error standard deviations.
         variance: The column of error variances.
+        flag: The columns of quality flags.
+        accept: The flags to keep, such as 1 2, or TEMP_QC=1, or all. Default: all but bad ones.
         where: Rows to keep, as COLUMN=VALUE.
         missing: Codes that mark a gap.
         decimal: The decimal mark.
@@ -41,7 +43,9 @@ class Reading:
         time_format: A strptime layout, excel, unix, number, or "days since DATE".
         timezone: Of times that name none, such as Europe/Paris.
         repeats: What to do with differing records of one sensor at one time.
-        units: The unit of the values, in place of the file's.
+        units: The unit of the values, in place of the file's; or pairs such as depth=ft.
+        positive: The way in which the observations' levels grow.
+        angles: The variables that are directions.
         encoding: Of a text file, such as cp1251.
         sep: The character between cells.
         header: The number of the line that names the columns.
@@ -58,6 +62,8 @@ class Reading:
     variable: str | None = None
     error: str | None = None
     variance: str | None = None
+    flag: Words = None
+    accept: Words = None
     where: Words = None
     missing: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None
     decimal: Literal[".", ","] | None = None
@@ -65,7 +71,9 @@ class Reading:
     time_format: str | None = None
     timezone: str | None = None
     repeats: Literal["mean", "first", "last"] | None = None
-    units: str | None = None
+    units: Words = None
+    positive: Literal["up", "down"] | None = None
+    angles: Words = None
     encoding: str | None = None
     sep: str | None = None
     header: int | None = None
@@ -167,9 +175,15 @@ def _keywords(reading: Reading) -> tuple[Any, dict[str, Any]]:
     """The keywords of `observations_from`, and those for text files alone."""
     given = dataclasses.asdict(reading)
     text = {name: given.pop(name) for name in ("encoding", "sep", "header", "comment")}
-    pairs = _pairs("--where", given["where"] or [])
-    given["where"] = {name: [value for key, value in pairs if key == name] for name, _ in pairs}
-    return {name: False if value == "" else value for name, value in given.items()}, text
+    for option in ("where", "accept", "units"):
+        words = given[option] or []
+        if option == "where" or any("=" in word for word in words):
+            pairs = _pairs(f"--{option}", words)
+            lists = {name: [value for key, value in pairs if key == name] for name, _ in pairs}
+            given[option] = dict(pairs) if option == "units" else lists
+    if isinstance(given["units"], list):
+        given["units"] = " ".join(given["units"])
+    return {name: False if value in ("", [""]) else value for name, value in given.items()}, text
 
 
 def _with_options(message: object) -> str:
@@ -181,6 +195,7 @@ def _with_options(message: object) -> str:
         if name not in known:
             return match[0]
         value = "" if value.startswith("{") else value.replace("', '", "' '").strip("[]")
+        value = value.replace(", ", " ") if name == "accept" else value
         return _SPELLED.get(match[0], f"--{name.replace('_', '-')} {value}".strip())
 
     def span(match: re.Match[str]) -> str:

@@ -70,6 +70,9 @@ def observations_from(
         variable: The column that says what was measured. Each variable of a station is a sensor.
         error: The column of error standard deviations.
         variance: The column of error variances, instead.
+        flag: The column or columns of quality flags, if they have no usual name.
+        accept: The flags whose values are kept, by number or meaning; or a dict of them by flag
+            column; or "all". By default, those that the file calls bad are left out with a warning.
         locations: Positions by station or sensor name, for a table that has none.
         where: Rows to keep, as a dict from a column to the value or values allowed.
         missing: Numbers or words that mark a gap. Unmistakable codes such as -999 are also read as
@@ -83,7 +86,10 @@ def observations_from(
             or the analysis times, for means of the records nearest to each.
         window: With analysis times in `bin`, how far from one a record may lie.
         time_unit: The unit in which the model counts dates.
-        units: The unit of the values, in place of the one that the source gives.
+        units: The unit of the values, in place of the one that the source gives; or a dict of
+            units by column, for levels, positions and errors too. It converts nothing.
+        positive: "up" or "down": the way in which the levels grow.
+        angles: The variables that are directions, whose mean is taken around the circle.
         max_cells: The most times × sensors to allow; 50 million by default.
     """
     check_options(options)

@@ -124,6 +124,17 @@ def microseconds(seconds: np.ndarray) -> np.ndarray:
     return np.round(seconds * 1e6).astype("timedelta64[us]")
 
 
+def on_the_second(dates: np.ndarray, step: float) -> np.ndarray:
+    """Dates that were counted in floats of `step` seconds, without the floats' rounding.
+
+    10:00 may be stored as 09:59:59.999997 in days, which would put it in the hour before.
+    """
+    rounded = (dates + np.timedelta64(500, "ms")).astype("datetime64[s]").astype(dates.dtype)
+    return np.where(
+        np.abs(dates - rounded) <= np.timedelta64(int(step / 100), "us"), rounded, dates
+    )
+
+
 def parse_dates(column: pd.Series, dayfirst: bool | None, zone: tzinfo | None) -> np.ndarray:
     """A column of text as UTC dates, with NaT for its blanks.
 

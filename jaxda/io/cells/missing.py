@@ -1,7 +1,7 @@
 """Numbers that stand for "no value"."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,12 +37,19 @@ def matches(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
 
 
 def without_codes(
-    columns: np.ndarray, missing: Any, names: Sequence[str], *, degrees: bool = False
+    columns: np.ndarray,
+    missing: Any,
+    names: Sequence[str],
+    attrs: Sequence[Mapping[str, Any]],
+    *,
+    degrees: bool = False,
 ) -> np.ndarray:
     """Columns, one a row, with NaN for the declared codes and, with a warning, unmistakable ones.
 
     A code is unmistakable if it is a customary one and lies far from the rest of its column. An
     empty `missing` says that there are no codes. In `degrees`, -99 is a longitude like any other.
+    So is any number in a column whose `attrs` say that it is "screened", and -99 is only doubtful
+    in one that has a "fill" of its own.
     """
     declared = [code for code in split_codes(missing)[0] if not degrees or abs(code) > 360]
     columns = np.where(matches(columns, declared), np.nan, columns)
@@ -52,6 +59,8 @@ def without_codes(
         suspect |= matches(columns, _CODES + _DOUBTFUL)
         if len(np.unique(columns[huge])) <= 3:  # more would be measurements
             suspect |= huge
+    screened = np.array([bool(item.get("screened")) for item in attrs])
+    suspect[screened] = np.isinf(columns[screened]) | (np.abs(columns[screened]) >= HUGE)
     if degrees:
         suspect &= np.abs(columns) > 360
     dropped, kept = defaultdict(list), defaultdict(list)
@@ -60,7 +69,8 @@ def without_codes(
         rest = values[~suspect[index] & ~np.isnan(values)]
         for code in np.unique(values[suspect[index]]):
             remoteness = _remoteness(code, rest if len(rest) else columns[~suspect])
-            if degrees or (remoteness > 2 and not matches(code, _DOUBTFUL)):
+            doubtful = matches(code, _DOUBTFUL) or (attrs[index].get("fill") and abs(code) < 100)
+            if degrees or (remoteness > 2 and not doubtful):
                 dropped[code] += [names[index]] * int((values == code).sum())
                 values[values == code] = np.nan
             elif remoteness > 0.5:

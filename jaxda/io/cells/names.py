@@ -49,10 +49,13 @@ TIME_ROLES = ("datetime", "date", "time", *CLOCK_PARTS, "step")
 _ROLES = {name: role for role, names in USUAL.items() for name in names}
 _UNIT = re.compile(r"(.*\S)\s*[(\[]([^()\[\]]*)[)\]]")
 _SUFFIX = re.compile(r"(.+?)_(utc|gmt|local|lst|s|sec|ms|min|h|hr|d|seconds|minutes|hours|days)")
+_MARK = r"(?:qc|qf|q?flags?|quality)(?:_(?:control|flags?|code|level))*"
+_FLAGS = [re.compile(form) for form in (rf"(){_MARK}", rf"(.+?)_{_MARK}", rf"{_MARK}_(.+)")]
 _ANCILLARY = re.compile(
-    r"(.+_)?(qc|flags?|quality)(_.+)?|qt_\d+|unnamed_\d+|index|row|record|doy|day_of_year|"
+    r"(.+_)?(qc|qf|q?flags?|quality)(_.+)?|qt_\d+|unnamed_\d+|index|row|record|doy|day_of_year|"
     r"(remark|comment|note)s?"
 )
+_IDENTIFIER = re.compile(r".+_id|(.+_)?(wmo|wban|usaf|imei|serial)(_.+)?|(platform|float)_number")
 _DESCRIPTIVE = re.compile(r"(.+_)?(id|code|number|no|name|elevation|elev|altitude|alt|wmo)")
 
 
@@ -88,6 +91,17 @@ def is_ancillary(name: Any, *, long: bool) -> bool:
     return not clean(name) or bool(
         _ANCILLARY.fullmatch(word) or (long and _DESCRIPTIVE.fullmatch(word))
     )
+
+
+def flag_subject(name: Any) -> str | None:
+    """What a column of flags speaks of: "temp" for "TEMP_QC", "" for "flag"; None if it is none."""
+    word = plain(name)
+    return next((match[1] for form in _FLAGS if (match := form.fullmatch(word))), None)
+
+
+def is_identifier(name: Any) -> bool:
+    """Whether a column of numbers, such as "wmo_id", names something and measures nothing."""
+    return _IDENTIFIER.fullmatch(plain(name)) is not None
 
 
 def paired_errors(names: list[str]) -> dict[str, str]:

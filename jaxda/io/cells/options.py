@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, Literal, TypedDict
 
+Flags = int | str | Sequence[int | str]
+
 
 class Options(TypedDict, total=False):
     """How to interpret a table. `observations_from` describes each keyword."""
@@ -18,6 +20,8 @@ class Options(TypedDict, total=False):
     variable: str | Literal[False] | None
     error: str | Literal[False] | None
     variance: str | Literal[False] | None
+    flag: str | Sequence[str] | Literal[False] | None
+    accept: Flags | Mapping[str, Flags] | None
     locations: Mapping[Any, Sequence[float]] | None
     where: Mapping[str, Any] | None
     missing: float | str | Sequence[float | str] | None
@@ -29,11 +33,18 @@ class Options(TypedDict, total=False):
     bin: Any
     window: Any
     time_unit: str
-    units: str | None
+    units: str | Mapping[str, str] | None
+    positive: Literal["up", "down"] | None
+    angles: str | Sequence[str] | Literal[False] | None
     max_cells: int
 
 
-_CHOICES = {"decimal": (".", ","), "repeats": ("mean", "first", "last"), "dayfirst": (True, False)}
+_CHOICES = {
+    "decimal": (".", ","),
+    "repeats": ("mean", "first", "last"),
+    "dayfirst": (True, False),
+    "positive": ("up", "down"),
+}
 
 
 def check_options(options: Options) -> None:

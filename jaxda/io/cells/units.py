@@ -4,7 +4,7 @@ import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from jaxtyping import Float
@@ -101,9 +101,10 @@ def conversion(source: str, target: str, *, power: int = 1) -> tuple[float, floa
         alike = power == 1 and len({unit.casefold() for unit in pair}) == 1
         return (1.0, 0.0) if alike else None
     registry = _registry()
-    if registry.get_root_units(start)[1] != registry.get_root_units(end)[1]:
+    (size, root), (other_size, other_root) = map(registry.get_root_units, (start, end))
+    if root != other_root:
         return None  # unlike dimensions, root units tell an angle from a ratio
-    scale = registry.get_root_units(start)[0] / registry.get_root_units(end)[0]
+    scale = float(np.divide(size, other_size))  # pyright: ignore
     return float(f"{scale:.15g}"), float(f"{registry.convert(0.0, start, end):.13g}")
 
 
@@ -188,7 +189,7 @@ class Vertical:
 
 
 def vertical_of(
-    name: Hashable, attrs: Mapping[Hashable, object], levels: Float[np.ndarray, "*n"] | None = None
+    name: Hashable, attrs: Mapping[Any, object], levels: Float[np.ndarray, "*n"] | None = None
 ) -> Vertical:
     """A vertical coordinate, from its CF attributes or else from its name.
 

@@ -1,7 +1,11 @@
 """Opening NetCDF files, and finding the coordinates in a dataset by the CF conventions."""
 
+import mmap
+import re
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Generator, Hashable, Mapping
+from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +13,31 @@ import cftime
 import netCDF4
 import numpy as np
 import xarray as xr
+from xarray.backends import NetCDF4DataStore
 
 from jaxda.io.cells.messages import listing
 from jaxda.io.cells.names import role_of
 
-_STANDARD = {"latitude": "lat", "longitude": "lon", "time": "time", "realization": "member"}
-_STANDARD |= dict.fromkeys(["depth", "air_pressure", "model_level_number"], "level")
+_LEVELS = ("depth", "model_level_number")
+_HDF5 = b"\x89HDF"
+_CF_ROLES = {"latitude": "lat", "longitude": "lon", "time": "time", "T": "time"}
+_CF_ROLES |= {"vertical": "level", "Z": "level"}
+_CF_ATTRIBUTES = ("standard_name", "units", "axis", "positive", "cartesian_axis")
+_CF_ATTRIBUTES += ("_CoordinateAxisType",)
+
+
+def _signature(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4)
 
 
 def is_netcdf(path: Path) -> bool:
     """Whether a file begins as classic NetCDF or HDF5 does, whatever its extension."""
-    with path.open("rb") as file:
-        return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+    return _signature(path) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", _HDF5)
+
+
+def _damaged(path: Path, error: Exception) -> ValueError:
+    return ValueError(f"{path} is damaged or cut short ({error}). Copy it again.")
 
 
 def open_netcdf(path: Path) -> xr.Dataset:
@@ -28,21 +45,44 @@ def open_netcdf(path: Path) -> xr.Dataset:
     if not is_netcdf(path):
         raise ValueError(f"{path} is not a NetCDF file.")
     try:
-        _check_length(path)
+        if _signature(path) != _HDF5:
+            with netCDF4.Dataset(path.resolve()) as file:
+                _check_length(path, file)
         return xr.open_dataset(path, engine="netcdf4", decode_cf=False)
     except OSError as error:
-        raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
+        raise _damaged(path, error) from None
 
 
-def _check_length(path: Path) -> None:
+@contextmanager
+def opened(path: Path) -> Generator[netCDF4.Dataset]:
+    """A NetCDF file that the user's program may have open too.
+
+    HDF5 shares one state between the handles of a file, and closing one can crash the next. So it
+    is given a map of the file's bytes, which it cannot tell from another file.
+    """
+    memory = None
+    if _signature(path) == _HDF5:
+        with path.open("rb") as stream:
+            memory = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+    try:
+        with netCDF4.Dataset(path.resolve(), memory=memory) as file:  # pyright: ignore
+            if memory is None:
+                _check_length(path, file)
+            yield file
+    except (OSError, RuntimeError, UnicodeDecodeError) as error:
+        raise _damaged(path, error) from None
+
+
+def as_dataset(group: netCDF4.Dataset) -> xr.Dataset:
+    """An open file or group as it is stored, to be read lazily while it stays open."""
+    return xr.open_dataset(NetCDF4DataStore(group), decode_cf=False)
+
+
+def _check_length(path: Path, file: netCDF4.Dataset) -> None:
     """The library reads the lost end of a classic file as zeros, so compare its size."""
-    with netCDF4.Dataset(path.resolve()) as file:
-        if file.data_model.startswith("NETCDF3"):
-            data = sum(
-                item.size * np.dtype(item.dtype).itemsize for item in file.variables.values()
-            )
-            if path.stat().st_size < data + _least_header(file):
-                raise OSError("it is shorter than its header declares")
+    data = sum(item.size * np.dtype(item.dtype).itemsize for item in file.variables.values())
+    if path.stat().st_size < data + _least_header(file):
+        raise OSError("it is shorter than its header declares")
 
 
 def _least_header(file: netCDF4.Dataset) -> int:
@@ -94,35 +134,78 @@ def _with_calendar_months(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def cf_role(name: Hashable, variable: xr.Variable) -> str | None:
-    """What a variable holds, by its attributes or else by its name."""
-    attrs, units = variable.attrs, str(variable.attrs.get("units", "")).lower()
-    if units.startswith("degree") and units.endswith(("north", "_n", "east", "_e")):
-        return "lat" if units.endswith(("north", "_n")) else "lon"
-    if attrs.get("cf_role") in ("timeseries_id", "trajectory_id", "profile_id"):
+@lru_cache(maxsize=1024)
+def _declared_role(attrs: tuple[tuple[str, str], ...]) -> str | None:
+    """The role that cf_xarray gives a coordinate with these attributes."""
+    import cf_xarray  # noqa: F401  (it adds the `cf` accessor)
+
+    cf = xr.Dataset(coords={"it": ("n", [0], dict(attrs))}).cf
+    found = {*cf.coordinates, *cf.axes}
+    return next((role for key, role in _CF_ROLES.items() if key in found), None)
+
+
+def _role_by_attributes(name: Hashable, variable: xr.Variable) -> str | None:
+    attrs = {key: str(variable.attrs[key]) for key in _CF_ATTRIBUTES if key in variable.attrs}
+    units, standard = attrs.get("units", "").lower(), attrs.get("standard_name", "")
+    if side := re.fullmatch(r"degrees?[_ ]?(north|n|south|east|e|west|w)", units):
+        attrs["units"] = "degrees_north" if side[1][0] in "ns" else "degrees_east"
+    if "positive" in attrs:
+        attrs["positive"] = attrs["positive"].lower()
+    role = _declared_role(tuple(attrs.items())) if attrs else None
+    if role in ("lat", "lon"):
+        return role
+    if variable.attrs.get("cf_role") in ("timeseries_id", "trajectory_id", "profile_id"):
         return "station"
-    if attrs.get("axis") == "T" or attrs.get("standard_name") == "time":
-        return "time"
-    if (
-        variable.dims == (name,)
-        or variable.ndim == 0
-        or attrs.get("standard_name") != "air_pressure"
-    ):
-        if attrs.get("axis") == "Z" or "positive" in attrs:
-            return "level"
-        if role := _STANDARD.get(attrs.get("standard_name", "")):
-            return role
-    role = role_of(name)
-    return "time" if role in ("date", "datetime") else role
+    if role == "level" and variable.dims != (name,):
+        # A field may be a pressure or a height too, and a flux has a positive direction.
+        marked = bool(attrs.keys() - {"standard_name", "units"})
+        if standard == "air_pressure":
+            return None if variable.ndim else role
+        flux = "axis" not in attrs and re.search(r"[-/]", units)
+        return role if (marked or standard in _LEVELS) and not flux else None
+    return "member" if standard == "realization" else role
 
 
-def find(dataset: xr.Dataset, role: str, dims: set[Hashable]) -> Hashable | None:
-    """The one variable in a role that lies along some of `dims`, if there is one."""
+def cf_role(name: Hashable, variable: xr.Variable) -> str | None:
+    """What a variable holds, as a key of `names.USUAL`.
+
+    That is "lat", "lon", "level", "time", "station" or "member" by the CF attributes, as cf_xarray
+    reads them; or else any role by the name; or else "time" for units such as "days since 1950".
+    """
+    role = _role_by_attributes(name, variable) or role_of(name)
+    dated = " since " in str(variable.attrs.get("units", ""))
+    dated |= variable.dims == (name,) and variable.dtype.kind == "M"
+    return "time" if role in ("date", "datetime") or (dated and role in (None, "step")) else role
+
+
+def candidates(
+    dataset: xr.Dataset, role: str, dims: set[Hashable], of: Hashable | None = None
+) -> list[Hashable]:
+    """The variables in a role that lie along some of `dims`, but for the bounds of others.
+
+    If the `coordinates` attribute of the variable `of` names some of them, only those.
+    """
+    variables = dataset.variables
+    bounds = {(v.encoding | v.attrs).get("bounds") for v in variables.values()}
     found = [
         name
-        for name, variable in dataset.variables.items()
-        if set(variable.dims) <= dims and cf_role(name, variable) == role
+        for name, variable in variables.items()
+        if set(variable.dims) <= dims and name not in bounds and cf_role(name, variable) == role
     ]
+    if role == "time":  # dates of calibration and the like have such units too
+        found = [k for k in found if _role_by_attributes(k, variables[k]) or role_of(k)] or found
+    if of is not None:
+        listed = str((variables[of].encoding | variables[of].attrs).get("coordinates", "")).split()
+        if any(name in listed and variables[name].ndim for name in found):
+            return [name for name in found if name in listed]
+    return found
+
+
+def find(
+    dataset: xr.Dataset, role: str, dims: set[Hashable], of: Hashable | None = None
+) -> Hashable | None:
+    """The one of the `candidates` for a role, if there is one. Pass `of` for staggered grids."""
+    found = candidates(dataset, role, dims, of)
     found = [name for name in found if dataset[name].ndim] or found
     found = [name for name in found if name in dataset.coords] or found
     if len(found) > 1:

@@ -8,15 +8,17 @@ import pandas as pd
 import xarray as xr
 
 from jaxda.core.base.errors import warn
+from jaxda.io.cells.dates import on_the_second
 from jaxda.io.cells.messages import counted, listing
 from jaxda.io.cells.names import TIME_ROLES, is_ancillary, look_up, paired_errors
 from jaxda.io.cells.options import Options, as_list
 from jaxda.io.cells.text import clean
-from jaxda.io.disk.netcdf import cf_role, decoded, find, out_of_range, unwritten
+from jaxda.io.disk.netcdf import cf_role, decoded, find, out_of_range, unwritten, valid_range
 from jaxda.io.tables.gather import MAX_CELLS
 from jaxda.io.tables.table import Table
 
 _PLACES = ("time", "lat", "lon", "level", "station")
+_SECONDS = {"d": 86400, "h": 3600}
 
 
 def flatten(dataset: xr.Dataset, options: Options) -> tuple[Table, Options]:
@@ -51,7 +53,17 @@ def flatten(dataset: xr.Dataset, options: Options) -> tuple[Table, Options]:
     if not options.get("value"):
         named["value"] = [str(name) for name in values]
     units = {name: str(array.attrs.get("units", "")) for name, array in arrays.items()}
-    return Table(frame, units), Options(**named)
+    attrs = {name: _attributes(array) for name, array in arrays.items()}
+    return Table(frame, units, attrs=attrs), Options(**named)
+
+
+def _attributes(array: xr.DataArray) -> dict[str, Any]:
+    """A variable's attributes, and what they say of its gaps. See `Table`."""
+    fills = [np.ravel(array.encoding.get(key, np.nan)) for key in ("_FillValue", "missing_value")]
+    return {str(key): value for key, value in array.attrs.items()} | {
+        "fill": any(fill.dtype.kind in "iuf" and np.isfinite(fill).any() for fill in fills),
+        "screened": bool(np.isfinite(valid_range(array.attrs, array.encoding)).all()),
+    }
 
 
 def _without_ragged_arrays(dataset: xr.Dataset) -> xr.Dataset:
@@ -132,6 +144,9 @@ def _column(array: xr.DataArray, sizes: dict[Hashable, int], labels: bool) -> An
         )
         codes = _spread(xr.Variable(array.dims, codes.reshape(array.shape)), sizes)
         return pd.Categorical.from_codes(codes, pd.Index(names))
+    if array.dtype.kind == "M" and np.dtype(array.encoding.get("dtype", int)).kind == "f":
+        step = _SECONDS.get(str(array.encoding.get("units"))[:1].lower(), 0)
+        variable = variable.copy(data=on_the_second(variable.values, step))
     if array.dtype.kind in "iuf":
         blank, invalid = unwritten(array), out_of_range(array)
         if count := (invalid & ~blank).sum():

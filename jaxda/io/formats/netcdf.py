@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxda.io.cells.options import Options
-from jaxda.io.disk.netcdf import is_netcdf, open_netcdf
+from jaxda.io.disk.netcdf import as_dataset, is_netcdf, opened
 from jaxda.io.formats.flatten import flatten
 from jaxda.io.tables.records import Records, records_from
 
@@ -18,5 +18,5 @@ def records(path: Path, options: Options, text: dict[str, Any], need_time: bool)
     """The file's records. `text` holds the keywords that only text files take."""
     if text:
         raise ValueError(f"`{next(iter(text))}` is for text files, and this one is NetCDF.")
-    with open_netcdf(path) as dataset:
-        return records_from(*flatten(dataset, options), need_time=need_time)
+    with opened(path) as file:
+        return records_from(*flatten(as_dataset(file), options), need_time=need_time)

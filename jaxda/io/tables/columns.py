@@ -1,17 +1,25 @@
 """Telling what each column of a table holds."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from jaxda.core.base.errors import warn
 from jaxda.io.cells.dates import looks_like_date
 from jaxda.io.cells.messages import listing
 from jaxda.io.cells.names import CLOCK_PARTS, is_ancillary, look_up, paired_errors, plain, role_of
 from jaxda.io.cells.numbers import holds_numbers
 from jaxda.io.cells.options import Options, as_list
 from jaxda.io.cells.text import clean, distinct
+from jaxda.io.cells.units import spelled
+from jaxda.io.tables.doubts import (
+    refuse_temperature,
+    report_text,
+    report_unnamed,
+    without_empty,
+    without_identifiers,
+)
+from jaxda.io.tables.errors import error_scales
 from jaxda.io.tables.table import Table
 from jaxda.io.tables.times import is_counted
 
@@ -35,6 +43,7 @@ class Columns:
     level: str | None
     variable: str | None
     units: str | None
+    error_scales: dict[str, float] = field(default_factory=dict)  # to each value column's unit
 
     @property
     def measured(self) -> list[str]:
@@ -49,7 +58,7 @@ class _Unclaimed:
         self.table, self.options = table, options
         self.given = {
             key: [look_up(name, table.names, key) for name in as_list(options.get(key) or None)]
-            for key in (*_KEYWORDS, "error", "variance")
+            for key in (*_KEYWORDS, "error", "variance", "flag")
         }
         named = {name for names in self.given.values() for name in names}
         self.names = [name for name in dict.fromkeys(table.names) if name not in named]
@@ -78,6 +87,8 @@ def find_columns(table: Table, options: Options, *, need_time: bool = True) -> C
     """Give each column its role, from the user's keywords and then from the usual names."""
     free = _Unclaimed(table, options)
     time = free.given["time"] or _time_columns(free)
+    if len(time) == 1 and not free.given["time"]:
+        refuse_temperature(table, time[0], need_time=need_time)
     if need_time and not time:
         raise ValueError(f"No time column among {listing(table.names)}. Name it with `time=`.")
     free.remove(time)
@@ -122,6 +133,7 @@ def _time_columns(free: _Unclaimed) -> list[str]:
     dated = [name for name in free.names if table.names.count(name) == 1]
     dated = [name for name in dated if _holds_dates(table[name])]
     counts = [name for name in free.names if role_of(name) in ("step", *CLOCK_PARTS)]
+    counts = [name for name in counts if spelled(table.unit(name)) not in ("K", "degC", "degF")]
     days = [name for name in free.names if plain(name) in ("doy", "day_of_year")]
     if parts and days and not dated:
         raise ValueError(f"For days of the year, set `time={parts + days}, time_format='%Y %j'`.")
@@ -218,23 +230,27 @@ def _with_values(columns: Columns, free: _Unclaimed, *, long: bool) -> Columns:
             not free.given["error"] and role_of(shared[0]) == "variance"
         )
         errors = dict.fromkeys(values, shared[0])
-        return replace(columns, values=values, errors=errors, squared=squared)
+        scales = error_scales(table, errors, squared=squared, named=shared != usual)
+        errors = errors if scales else {}
+        return replace(columns, values=values, errors=errors, squared=squared, error_scales=scales)
     errors = {} if refused else {name: paired[name] for name in values if name in paired}
     if errors and len(errors) < len(values):
         raise ValueError(
             f"Only {listing(errors)} of {listing(values)} have a column of errors. Choose columns "
             "with `value=`, or set `error=False` to read no errors."
         )
-    return replace(columns, values=values, errors=errors)
+    scales = error_scales(table, errors, squared=False, named=False)
+    return replace(columns, values=values, errors=errors if scales else {}, error_scales=scales)
 
 
 def _value_columns(table: Table, candidates: list[str], *, long: bool) -> list[str]:
     named = [name for name in candidates if role_of(name) == "value"]
     if long and len(named) == 1:
         return named
-    values = [name for name in candidates if holds_numbers(table[name])]
+    numeric = [name for name in candidates if holds_numbers(table[name])]
+    values = without_identifiers(numeric)
     if long and len(values) > 1:
-        values = [name for name in values if any(map(clean, table[name]))] or values
+        values = without_empty(table, values)
     if not values or (long and len(values) > 1):
         fault = f"Columns {listing(values)} could each hold" if values else "No column holds"
         raise ValueError(
@@ -242,26 +258,6 @@ def _value_columns(table: Table, candidates: list[str], *, long: bool) -> list[s
             "`value=`; one that holds depths or levels goes in `level=`."
         )
     if not long:
-        _report_unnamed(table)
-        _report_text(table, [name for name in candidates if name not in values])
+        report_unnamed(table)
+        report_text(table, [name for name in candidates if name not in numeric])
     return values
-
-
-def _report_text(table: Table, names: list[str]) -> None:
-    """Warn of text in a wide table that may be stations' names, or numbers in disguise."""
-    for name in names:
-        cells = set(distinct(table[name])[1]) - {""}
-        if len(cells) > 1 or any(map(str.isdigit, "".join(cells))):
-            warn(
-                f"Column {name!r} holds text and was left out. Set `station={name!r}` if it names "
-                "the stations, or else list the columns to read in `value=`."
-            )
-
-
-def _report_unnamed(table: Table) -> None:
-    """Warn of numbers under no heading, unless they only count the rows."""
-    for index in (index for index, name in enumerate(table.names) if not name):
-        column = table.frame.iloc[:, index]
-        numbers = np.asarray(pd.to_numeric(column, errors="coerce"), float)
-        if not np.isnan(numbers).all() and (index > 0 or (numbers % 1 != 0).any()):
-            warn(f"Column {index + 1} holds numbers but has no name, and was left out. Name it.")

@@ -1,5 +1,6 @@
 """From a list of records to arrays of times by sensors."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,8 @@ MAX_CELLS = 50_000_000
 
 def gather(records: Records, options: Options) -> Observations:
     """Arrange records by time and sensor, averaging those that share a bin."""
+    for note in records.notes:
+        logging.getLogger("jaxda.io").info(note)
     bins = assign(records.times, options.get("bin"), options.get("window"))
     shape = (bins.size, len(records.sensors.names))
     _check_size(shape, len(records.values), options)
@@ -112,7 +115,10 @@ def _refuse_repeats(records: Records, pair: pd.Index) -> None:
 
 
 def average(records: Records, group: np.ndarray) -> Records:
-    """One record for each group 0, 1, ...: the plain mean, with independent errors."""
+    """One record for each group 0, 1, ...: the mean, with independent errors.
+
+    Directions are averaged as unit vectors, so that 350° and 10° give 0°.
+    """
     first = records.take(np.unique(group, return_index=True)[1])
     if len(first.values) == len(group):
         return first
@@ -126,7 +132,25 @@ def average(records: Records, group: np.ndarray) -> Records:
         offsets = _offsets(records.positions, positions[group], records.sensors.on_sphere)
         positions = positions + np.stack([mean(axis) for axis in offsets.T], axis=1)
     variances = None if records.variances is None else mean(records.variances) / counts
-    return replace(first, values=mean(records.values), variances=variances, positions=positions)
+    levels = None if records.levels is None else mean(records.levels)
+    values, turns = mean(records.values), first.sensors.periods[first.sensor]
+    if (circular := (turns > 0) & (counts > 1)).any():
+        angles = 2 * np.pi * records.values / np.where(circular, turns, 1)[group]
+        resultant = (mean(np.cos(angles)) + 1j * mean(np.sin(angles)))[circular]
+        signed = np.isin(first.sensor, records.sensor[records.values < 0])[circular]
+        values[circular] = turns[circular] * _share_of_a_turn(resultant, signed)
+    return replace(first, values=values, variances=variances, positions=positions, levels=levels)
+
+
+def _share_of_a_turn(resultant: np.ndarray, signed: np.ndarray) -> np.ndarray:
+    """The direction of mean unit vectors, from 0 to 1 or, for `signed` sensors, from -0.5."""
+    share = np.round(np.angle(resultant) / (2 * np.pi), 14)
+    if (canceled := np.abs(resultant) < 1e-9).any():
+        warn(
+            f"Left out {counted(canceled.sum(), 'mean')} of directions that cancel. Set "
+            "`angles=False` if they are no directions."
+        )
+    return np.where(canceled, np.nan, np.where(signed, share, share % 1))
 
 
 def _offsets(positions: np.ndarray, origins: np.ndarray, on_sphere: bool) -> np.ndarray:

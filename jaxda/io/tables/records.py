@@ -1,5 +1,6 @@
 """Observations as a flat list of records: what any table or file is first turned into."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -7,16 +8,25 @@ import numpy as np
 import pandas as pd
 
 from jaxda.core.base.errors import warn
-from jaxda.io.cells.messages import counted, first_cell, listing
-from jaxda.io.cells.missing import split_codes, without_codes
+from jaxda.io.cells.messages import counted, listing
 from jaxda.io.cells.names import look_up
-from jaxda.io.cells.numbers import BLANKS, decimal_marks, looks_numeric, parse_numbers
+from jaxda.io.cells.numbers import BLANKS, decimal_marks, looks_numeric
 from jaxda.io.cells.options import Options, as_list
 from jaxda.io.cells.text import clean, distinct
+from jaxda.io.cells.units import Vertical, convert, convert_levels
 from jaxda.io.tables.columns import Columns, find_columns
+from jaxda.io.tables.describe import described, roles
+from jaxda.io.tables.flags import rejected_rows, screen
+from jaxda.io.tables.quantities import (
+    Numbers,
+    positions_in,
+    sensor_units,
+    units_by_record,
+    variances_in,
+)
 from jaxda.io.tables.sensors import Sensors, identify
 from jaxda.io.tables.table import Table
-from jaxda.io.tables.times import is_counted, parse_times
+from jaxda.io.tables.times import is_counted, parse_times, with_clock_names
 
 
 @dataclass(frozen=True)
@@ -30,6 +40,12 @@ class Records:
         variances: (n,), or None if the source gives no errors.
         positions: (n, d), or None if the source gives none. Only missing values may lack one.
         origin: (n,) the line or row that each record came from.
+        sensors: Each sensor's kind, unit and vertical coordinate.
+        units: The unit that all values share, if they do.
+        levels: (n,) in each record's `sensors.verticals`, or None if the source has no levels.
+        flags: (n,) the quality flag that made a value missing, such as "TEMP_QC=4", or "". None if
+            no flag removed anything.
+        notes: Sentences on what was taken for what, and on how many values each flag removed.
     """
 
     times: np.ndarray
@@ -40,17 +56,57 @@ class Records:
     origin: pd.Index
     sensors: Sensors
     units: str | None
+    levels: np.ndarray | None = None
+    flags: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
 
     def take(self, rows: np.ndarray) -> Self:
         """The records that a mask or an array of indices selects."""
         columns = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray | pd.Index)}
         return replace(self, **{name: column[rows] for name, column in columns.items()})
 
+    def in_units(self, targets: Sequence[str]) -> Self:
+        """With each sensor's values and variances in its entry of `targets`; "" changes nothing."""
+        pairs = list(zip(self.sensors.units, targets, strict=True))
+        linear = {}
+        for pair, kind in dict(zip(pairs, self.sensors.variables, strict=True)).items():
+            what = f"The observations of {kind!r}"
+            scale = convert(np.ones(1), *pair, difference=True, what=what)[0]
+            linear[pair] = scale, convert(np.zeros(1), *pair)[0]
+        scale, offset = np.array([linear[pair] for pair in pairs]).T
+        units = [target or source for source, target in pairs]
+        return replace(
+            self,
+            values=self.values * scale[self.sensor] + offset[self.sensor],
+            variances=None if self.variances is None else self.variances * scale[self.sensor] ** 2,
+            sensors=replace(self.sensors, units=units, periods=self.sensors.periods * scale),
+            units=_shared(units),
+        )
+
+    def levels_in(self, target: Vertical) -> np.ndarray:
+        """(n,) levels in another vertical coordinate, NaN for none. See `convert_levels`."""
+        levels = np.full(len(self.values), np.nan)
+        places = self.positions if self.sensors.on_sphere else None
+        for source in dict.fromkeys(filter(None, self.sensors.verticals)):
+            rows = np.array([own == source for own in self.sensors.verticals])[self.sensor]
+            if self.levels is not None and rows.any():
+                latitudes = None if places is None else places[rows, 0]
+                levels[rows] = convert_levels(self.levels[rows], source, target, latitudes)
+        return levels
+
+    def positions_in(self, targets: Sequence[str]) -> np.ndarray | None:
+        """(n, d) positions in a unit for each coordinate. Those on the sphere stay in degrees."""
+        if self.positions is None or self.sensors.on_sphere:
+            return self.positions
+        axes = zip(self.positions.T, self.sensors.position_units, targets, strict=True)
+        return np.stack([convert(*axis, what="The positions") for axis in axes], axis=1)
+
 
 def records_from(table: Table, options: Options, *, need_time: bool = True) -> Records:
     """Interpret a table. Without a time column, which only `need_time=False` allows, time is 0."""
     if len(table.frame) == 0:
         raise ValueError("The table has no rows of data.")
+    table = with_clock_names(_with_units(table, options), options)
     columns = find_columns(table, options, need_time=need_time)
     table = _chosen(_without_footer(table, columns), options)
     decimals = _decimals(table, columns, options.get("decimal"))
@@ -58,22 +114,47 @@ def records_from(table: Table, options: Options, *, need_time: bool = True) -> R
     if columns.time:
         times = parse_times(table, columns.time, options, decimals[columns.time[-1]])
         table, times = _without_blank_times(table, times, columns)
-    numbers = _Numbers(table, decimals, options.get("missing"))
-    positions = _positions(columns, numbers)
+    numbers = Numbers(table, decimals, options.get("missing"))
+    positions = positions_in(columns, numbers)
     levels = numbers.of([columns.level])[0] if columns.level else None
-    sensor, sensors, positions = identify(table, columns, positions, levels, options)
+    identity = identify(table, columns, times, positions, levels, options)
+    screened = screen(table, columns, numbers.of(columns.values), options)
+    values, variances = screened.values.ravel(), variances_in(columns, numbers)
+    units = units_by_record(table, columns, options)
+    units = sensor_units(units, identity.sensor, values, variances)
+    sensors = described(table, columns, identity, levels, units, options)
+    if levels is not None and table.measured_level:
+        measured = numbers.of([table.measured_level])[0]
+        unsound = np.isnan(measured) | rejected_rows(table, table.measured_level, options)
+        levels = np.where(unsound, levels, measured)
     copies = len(columns.values)
     records = Records(
         times=np.tile(times, copies),
-        sensor=sensor,
-        values=numbers.of(columns.values).ravel(),
-        variances=_variances(columns, numbers),
-        positions=positions,
+        sensor=identity.sensor,
+        values=values,
+        variances=variances,
+        positions=identity.positions,
         origin=pd.Index(np.tile(table.frame.index, copies), name=table.frame.index.name),
         sensors=sensors,
-        units=options.get("units") or _units(table, columns),
+        units=_shared([unit for unit in units if unit or not columns.units]),
+        levels=None if levels is None else np.tile(levels, copies),
+        flags=None if screened.flags is None else screened.flags.ravel(),
+        notes=(*table.notes, roles(columns, sensors), *screened.notes),
     )
     return _without_incomplete(records)
+
+
+def _with_units(table: Table, options: Options) -> Table:
+    """The table with the units that the user gives by column."""
+    given = options.get("units")
+    if not isinstance(given, Mapping):
+        return table
+    units = {look_up(name, table.names, "units"): str(unit) for name, unit in given.items()}
+    return replace(table, units=table.units | units)
+
+
+def _shared(units: list[str]) -> str | None:
+    return (units[0] or None) if len(set(units)) == 1 else None
 
 
 def _decimals(table: Table, columns: Columns, given: str | None) -> dict[str, str]:
@@ -83,20 +164,6 @@ def _decimals(table: Table, columns: Columns, given: str | None) -> dict[str, st
     counted_time = [name for name in columns.time[-1:] if is_counted(table[name])]
     numeric = (table[name] for name in columns.measured + counted_time)
     return marks | decimal_marks(numeric, semicolons=table.separator == ";")
-
-
-@dataclass(frozen=True)
-class _Numbers:
-    """Reads a table's columns as numbers, with NaN for the missing ones."""
-
-    table: Table
-    decimals: dict[str, str]
-    missing: object
-
-    def of(self, names: list[str], hemispheres: str = "") -> np.ndarray:
-        words = split_codes(self.missing)[1]
-        rows = [parse_numbers(self.table[k], self.decimals[k], words, hemispheres) for k in names]
-        return without_codes(np.array(rows), self.missing, names, degrees=bool(hemispheres))
 
 
 def _without_footer(table: Table, columns: Columns) -> Table:
@@ -152,51 +219,6 @@ def _without_blank_times(
             first = f"{table.frame.index.name} {table.frame.index[blank][filled][0]}"
             warn(f"Left out {counted(filled.sum(), 'row')} with no time, first on {first}.")
     return table.rows(~blank), times[~blank]
-
-
-def _positions(columns: Columns, numbers: _Numbers) -> np.ndarray | None:
-    if not columns.on_sphere:
-        return numbers.of(columns.position).T if columns.position else None
-    degrees = []
-    for name, sides, limit in zip(columns.position, ("ns", "ew"), (90, 720), strict=True):
-        degrees.append(numbers.of([name], sides)[0])
-        if (beyond := np.abs(degrees[-1]) > limit).any():
-            raise ValueError(
-                f"{first_cell(numbers.table[name], beyond)} is beyond ±{limit} degrees. Check "
-                "`lat=` and `lon=`, or list it in `missing=` if it marks a gap."
-            )
-    return np.stack(degrees, axis=1)
-
-
-def _variances(columns: Columns, numbers: _Numbers) -> np.ndarray | None:
-    if not columns.errors:
-        return None
-    names = list(dict.fromkeys(columns.errors.values()))
-    errors = dict(zip(names, numbers.of(names), strict=True))
-    for name, error in errors.items():
-        if (error < 0).any():
-            raise ValueError(
-                f"{first_cell(numbers.table[name], error < 0)} is a negative error. List it in "
-                "`missing=` if it marks a gap, or set `error=False` if the column holds no errors."
-            )
-    stacked = np.concatenate([errors[columns.errors[name]] for name in columns.values])
-    return stacked if columns.squared else stacked**2
-
-
-def _units(table: Table, columns: Columns) -> str | None:
-    """The unit that all values share, if they do."""
-    units = {table.unit(name) for name in columns.values}
-    if columns.units:
-        units = set(distinct(table[columns.units])[1]) - {""}
-        kinds = [name for name in (columns.station, columns.variable) if name] + [columns.units]
-        pairs = table.frame.loc[table[columns.units].map(clean) != "", kinds].drop_duplicates()
-        mixed = pairs.duplicated(kinds[:-1]).any() if kinds[:-1] else len(units) > 1
-        if len(units) > 1 and (mixed or not columns.variable):
-            warn(
-                f"The values are in several units, {listing(sorted(units))}, and none was "
-                f"converted. Choose one with `where={{{columns.units!r}: ...}}`, or set `units=`."
-            )
-    return (units.pop() or None) if len(units) == 1 else None
 
 
 def _without_incomplete(records: Records) -> Records:

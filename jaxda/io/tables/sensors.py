@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from jaxda.io.cells.messages import listing
 from jaxda.io.cells.names import split_unit
 from jaxda.io.cells.options import Options
 from jaxda.io.cells.text import clean, distinct
+from jaxda.io.cells.units import Vertical
 from jaxda.io.tables.columns import Columns
 from jaxda.io.tables.table import Table
 
@@ -23,9 +25,15 @@ class Sensors:
     Attributes:
         names: Unique names: the station, with the variable and level where it has several.
         stations: The stations' names or, where they have none, their positions as text.
-        variables: From a column of variables, or else the name of the value column.
-        levels: (m,) in the table's own unit, or None if it has no levels.
-        on_sphere: Whether positions are latitude and longitude.
+        variables: Each one's kind: from a column of variables, or else the value column's name.
+        levels: (m,) in each one's own `verticals`, or None if the source has no levels. They may be
+            nominal: `Records.levels` has the measured ones. NaN means no level.
+        on_sphere: Whether positions are latitude and longitude, in degrees north and east.
+        verticals: The unit and direction of each one's level; None where it has no level.
+        units: Of each one's values, as the source spells it, or "" if it does not say.
+        standard_names: CF's name for what each one measures, or "".
+        periods: (m,) a whole turn for sensors of a direction, such as 360, and 0 for the others.
+        position_units: Of each coordinate that is not on the sphere, or "" if it is not stated.
     """
 
     names: list[str]
@@ -33,19 +41,36 @@ class Sensors:
     variables: list[str]
     levels: np.ndarray | None
     on_sphere: bool
+    verticals: list[Vertical | None]
+    units: list[str]
+    standard_names: list[str]
+    periods: np.ndarray
+    position_units: list[str]
+
+
+class Identity(NamedTuple):
+    """Each record's sensor (-1 if unknown) and position, and what tells the sensors apart."""
+
+    sensor: np.ndarray
+    positions: np.ndarray | None
+    names: list[str]
+    stations: list[str]
+    variables: list[str]
+    first: np.ndarray  # each sensor's first record
 
 
 def identify(
     table: Table,
     columns: Columns,
+    times: np.ndarray,
     positions: np.ndarray | None,
     levels: np.ndarray | None,
     options: Options,
-) -> tuple[np.ndarray, Sensors, np.ndarray | None]:
-    """Each record's sensor (-1 if unknown), the sensors, and each record's position.
+) -> Identity:
+    """Tell the sensors apart. Records run through the rows once for each value column.
 
-    Records run through the rows once for each value column. Sensors are sorted by station,
-    variable and level, so the order of the rows does not matter.
+    Sensors are sorted by station, variable and level, so the order of the rows does not matter.
+    But a table of `reports` keeps its order, and a report that repeats another gets its own sensor.
     """
     rows, copies = len(table.frame), len(columns.values)
     station, stations = _stations(table, columns, positions)
@@ -60,23 +85,42 @@ def identify(
     depths, level = np.unique(np.zeros(rows) if levels is None else levels, return_inverse=True)
     shape = (len(stations), len(variables), len(depths))
     parts = (np.tile(station, copies), variable, np.tile(level, copies))
-    known = (parts[0] >= 0) & (parts[1] >= 0)
-    keys, inverse = np.unique(
-        np.ravel_multi_index([part[known] for part in parts], shape), return_inverse=True
-    )
+    known = np.flatnonzero((parts[0] >= 0) & (parts[1] >= 0))
+    if len(known) == 0:
+        raise ValueError("No row has a station and a variable. Check `station=` and `variable=`.")
+    keys = np.ravel_multi_index([part[known] for part in parts], shape)
+    if table.reports:
+        keys = _in_order(keys, table, known % rows, None if options.get("repeats") else times)
     sensor = np.full(rows * copies, -1)
-    sensor[known] = inverse
-    station_of, variable_of, level_of = np.unravel_index(keys, shape)
+    _, first, sensor[known] = np.unique(keys, return_index=True, return_inverse=True)
+    station_of, variable_of, level_of = (part[known[first]] for part in parts)
     stations, variables = [stations[k] for k in station_of], [variables[k] for k in variable_of]
     names = _names(stations, variables, depths[level_of])
-    sensors = Sensors(
-        names, stations, variables, None if levels is None else depths[level_of], columns.on_sphere
-    )
     if options.get("locations") is not None:
-        return sensor, sensors, _looked_up(sensors, options, positions)[sensor]
-    if positions is not None:
+        positions = _looked_up(stations, names, options, positions)[sensor]
+    elif positions is not None:
         positions = np.tile(_filled(positions, station), (copies, 1))
-    return sensor, sensors, positions
+    return Identity(sensor, positions, names, stations, variables, known[first])
+
+
+def _in_order(
+    keys: np.ndarray, table: Table, rows: np.ndarray, times: np.ndarray | None
+) -> np.ndarray:
+    """Keys that count up as they first appear, and that no two records share at one time."""
+    parts = pd.DataFrame({"key": keys})
+    if table.verticals:
+        parts["vertical"] = distinct(table["vertical"])[0][rows]
+    if times is not None:
+        parts["repeat"] = parts.assign(time=times[rows]).groupby([*parts, "time"]).cumcount()
+    return parts.groupby(list(parts), sort=False).ngroup().to_numpy()
+
+
+def numbered(names: list[str]) -> list[str]:
+    """Names made unique, by "#2" and so on after the repeats."""
+    if len(set(names)) == len(names):
+        return names
+    repeats = pd.Series(names).groupby(np.array(names, object)).cumcount()
+    return [f"{name} #{k + 1}" if k else name for name, k in zip(names, repeats, strict=True)]
 
 
 def _natural(name: str) -> tuple[list[str | int], str]:
@@ -132,10 +176,11 @@ def _names(stations: list[str], variables: list[str], levels: np.ndarray) -> lis
             f"{name} {variable}".strip() for name, variable in zip(names, variables, strict=True)
         ]
     counts = Counter(names)
-    return [
+    placed = [
         f"{name} at {clean(level) or 'no level'}" if counts[name] > 1 else name
         for name, level in zip(names, levels.tolist(), strict=True)
     ]
+    return numbered(placed if levels.any() else names)
 
 
 def _filled(positions: np.ndarray, station: np.ndarray) -> np.ndarray:
@@ -148,11 +193,13 @@ def _filled(positions: np.ndarray, station: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(positions) & fixed, low, positions)
 
 
-def _looked_up(sensors: Sensors, options: Options, positions: np.ndarray | None) -> np.ndarray:
+def _looked_up(
+    stations: list[str], names: list[str], options: Options, positions: np.ndarray | None
+) -> np.ndarray:
     if positions is not None:
         raise ValueError("The table has positions of its own: leave out `locations`.")
     places = {clean(name): place for name, place in (options.get("locations") or {}).items()}
-    keys = [station or name for station, name in zip(sensors.stations, sensors.names, strict=True)]
+    keys = [station or name for station, name in zip(stations, names, strict=True)]
     if unknown := [key for key in dict.fromkeys(keys) if key not in places]:
         raise ValueError(f"`locations` has no entry for {listing(unknown)}. Add one for each.")
     return np.array([places[key] for key in keys], float).reshape(len(keys), -1)

@@ -1,13 +1,15 @@
 """A table whose cells have been found but not yet interpreted."""
 
 from dataclasses import dataclass, field, replace
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxda.io.cells.names import split_unit
+from jaxda.io.cells.names import flag_subject, split_unit
 from jaxda.io.cells.text import clean
+from jaxda.io.cells.units import Vertical
 
 
 @dataclass(frozen=True)
@@ -18,11 +20,35 @@ class Table:
         frame: The cells. Its index, named "line" or "row", tells people where each one is.
         units: Units by column, from a units row or from attributes.
         separator: What parted the cells, if they come from a text file.
+        attrs: CF attributes by column. Readers add these: "screened" if every gap is already NaN,
+            "fill" if the file declares a code for them, "accepted" for the flags that pass by
+            default, and "informative" for flags that remove nothing unless the user names them.
+        reports: Whether each row is a report of its own, which may repeat another's time and place.
+            Sensors then keep the order of the rows.
+        measured_level: The column that says where a sensor really was, if its level is nominal.
+        verticals: If rows differ in their vertical coordinate: that of each word in a column
+            "vertical".
+        notes: What the reader took for what.
     """
 
     frame: pd.DataFrame
     units: dict[str, str] = field(default_factory=dict)
     separator: str | None = None
+    attrs: dict[str, dict[str, Any]] = field(default_factory=dict)
+    reports: bool = False
+    measured_level: str | None = None
+    verticals: dict[str, Vertical] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def flag_columns(self) -> list[tuple[int, str]]:
+        """The place and name of each column that holds flags, by its name or its attributes."""
+        marks = {"flag_values", "flag_masks", "flag_meanings", "accepted"}
+        return [
+            (index, name)
+            for index, name in enumerate(self.names)
+            if flag_subject(name) is not None or marks & set(self.attrs.get(name, {}))
+        ]
 
     @property
     def names(self) -> list[str]:

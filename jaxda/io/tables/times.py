@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import tzinfo
 
 import cftime
@@ -9,11 +10,18 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
-from jaxda.io.cells.dates import find_zone, from_parts, microseconds, parse_dates, to_utc
+from jaxda.io.cells.dates import (
+    find_zone,
+    from_parts,
+    microseconds,
+    on_the_second,
+    parse_dates,
+    to_utc,
+)
 from jaxda.io.cells.messages import first_cell
-from jaxda.io.cells.names import CLOCK_PARTS, TIME_ROLES, role_of, time_suffix
+from jaxda.io.cells.names import CLOCK_PARTS, TIME_ROLES, plain, role_of, time_suffix
 from jaxda.io.cells.numbers import BLANKS, looks_numeric, parse_numbers
-from jaxda.io.cells.options import Options
+from jaxda.io.cells.options import Options, as_list
 from jaxda.io.cells.text import distinct
 from jaxda.io.tables.table import Table
 
@@ -34,6 +42,27 @@ def is_counted(column: pd.Series) -> bool:
     cells = (cell for cell in distinct(column.iloc[:1000])[1] if cell.lower() not in BLANKS)
     first = next(cells, "")
     return looks_numeric(first) and not re.fullmatch(r"\d\d?\.\d\d?\.\d+|.* .*", first)
+
+
+def with_clock_names(table: Table, options: Options) -> Table:
+    """The table with "mm" and "ss" spelled out, where their neighbors show them to be times."""
+    names, taken = table.names, set(map(plain, as_list(options.get("value"))))
+    if options.get("time") or not {"mm", "ss"} & (set(map(plain, names)) - taken):
+        return table
+    after = {("year", "mm"): "month", ("hour", "mm"): "minute", ("minute", "ss"): "second"}
+    for index in range(1, len(names)):
+        role = after.get((role_of(names[index - 1]) or "", plain(names[index])))
+        if role is None or role in map(role_of, names):
+            continue
+        if role == "month" and "day" not in map(role_of, names[index + 1 : index + 2]):
+            continue  # a year's rain in millimeters
+        numbers = np.asarray(pd.to_numeric(table.frame.iloc[:, index], errors="coerce"), float)
+        numbers = numbers[~np.isnan(numbers)]
+        whole = role == "second" or (numbers % 1 == 0).all()
+        others = any(role_of(name) not in TIME_ROLES for name in names[:index] + names[index + 1 :])
+        if whole and others and ((numbers >= 0) & (numbers <= 60)).all():
+            names[index] = role
+    return replace(table, frame=table.frame.set_axis(names, axis=1))
 
 
 def parse_times(table: Table, names: Sequence[str], options: Options, decimal: str) -> np.ndarray:
@@ -168,7 +197,8 @@ def _from_numbers(numbers: np.ndarray, layout: str, zone: tzinfo | None) -> np.n
         ) from None
     step = (next_one - origin).total_seconds()
     seconds = np.round(numbers * step, 0 if layout == "excel" else 6)  # 0.270833 is 06:30:00
-    return to_utc(np.datetime64(origin.isoformat(), "us") + microseconds(seconds), zone)
+    dates = np.datetime64(origin.isoformat(), "us") + microseconds(seconds)
+    return to_utc(on_the_second(dates, step), zone)
 
 
 def _from_calendar_parts(columns: Sequence[pd.Series], decimal: str) -> np.ndarray:
