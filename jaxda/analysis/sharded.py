@@ -6,7 +6,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from jaxda.core.base.sharding import shard, split_along
-from jaxda.linalg.dense.local_transform import local_transform
+from jaxda.linalg.local.transform import local_transform
 from jaxda.localization.neighbors import Reach
 
 

@@ -1,13 +1,15 @@
 """Data-dependent branches and loops that stay cheap under `vmap`, and have a reverse mode."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Shaped
+from jaxtyping import Array, Bool, Shaped
+
+T = TypeVar("T")
 
 
 @custom_vmap
@@ -22,6 +24,18 @@ def batch_max(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
 @batch_max.def_vmap
 def _batch_max_vmap(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
     return batch_max(jnp.max(values, initial=0)), False
+
+
+def converge(
+    unfinished: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], state: T, most: int
+) -> T:
+    """Repeat `step` while `unfinished`, which `most` steps must end and further ones do no harm.
+
+    An accelerator takes all of them. It would wait for the host to read each test.
+    """
+    if jax.default_backend() == "cpu":
+        return jax.lax.while_loop(lambda state: batch_max(unfinished(state)), step, state)
+    return jax.lax.fori_loop(0, most, lambda _, state: step(state), state)
 
 
 def with_transpose(apply: Callable, transpose: Callable, x: Any, like: Array) -> Array:

@@ -1,13 +1,18 @@
 """The inverse square root of a well-conditioned matrix, by matrix products alone."""
 
+import math
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxda.linalg.control import batch_max
+from jaxda.linalg.control import converge
 from jaxda.linalg.guards import full_precision
+
+_Low = TypeVar("_Low", float, Array)
 
 
 def largest_safe_norm(dtype: DTypeLike) -> float:
@@ -20,6 +25,58 @@ def tolerance(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps) ** 0.8
 
 
+def newton_schulz_steps(bound: float, dtype: DTypeLike) -> int:
+    """How many steps the iteration takes before its last, for eigenvalues in [1, `bound`]."""
+    low, steps = bound**-0.5, 0
+    while _unfinished(low, dtype):
+        low, steps = _coefficients(low)[2], steps + 1
+    return steps
+
+
+def _coefficients(low: _Low) -> tuple[_Low, _Low, _Low]:
+    """The a and b for which a s - b s³ best maps [`low`, 1] to 1, and the new `low`.
+
+    Reference: Chen and Chow (2014).
+    """
+    scale = (3 / (1 + low + low**2)) ** 0.5
+    linear, cubic = 1.5 * scale, 0.5 * scale**3
+    return linear, cubic, linear * low - cubic * low**3
+
+
+def _unfinished(low: Array | float, dtype: DTypeLike) -> Array:
+    return (1 - low) ** 2 > tolerance(dtype)  # type: ignore  # a last step squares the error
+
+
+def _most_steps(dtype: DTypeLike) -> int:
+    return newton_schulz_steps(1 + largest_safe_norm(dtype), dtype)
+
+
+def _correction(M: Float[Array, "*P r r"], low: Array) -> tuple[Float[Array, "*P r r"], Array]:
+    """The T that takes T M T toward I, for eigenvalues in [`low`², 1], and the next `low`."""
+    linear, cubic, low = _coefficients(low)
+    eye = jnp.broadcast_to(jnp.eye(M.shape[-1], dtype=M.dtype), M.shape)
+    return linear * eye - cubic * M, low
+
+
+def by_newton_schulz(
+    G: Float[Array, "P r r"], V: Float[Array, "P k r"], norm: Float[Array, ""]
+) -> Float[Array, "P k r"]:
+    """V (I + G)^(-1/2), for positive semidefinite matrices G of at most this safe `norm`.
+
+    Each correction goes straight to the vectors, which saves one square product in three.
+    """
+
+    def improve(state: tuple) -> tuple:
+        M, V, low = state
+        T, low = _correction(M, low)
+        return T @ M @ T, V @ T, low
+
+    shrink = jax.lax.rsqrt(1 + norm)
+    start = (G + jnp.eye(G.shape[-1], dtype=G.dtype)[None]) * shrink**2, V * shrink, shrink
+    M, V, low = converge(lambda s: _unfinished(s[2], G.dtype), improve, start, _most_steps(G.dtype))
+    return V @ _correction(M, low)[0]
+
+
 @jax.custom_jvp
 @full_precision
 def inverse_root(
@@ -27,29 +84,20 @@ def inverse_root(
 ) -> tuple[Float[Array, "r r"], Float[Array, ""]]:
     """C^(-1/2) and log det C, for a symmetric C whose eigenvalues lie in [1, `bound`].
 
-    This is the coupled Newton–Schulz iteration, Y → C^(1/2) and Z → C^(-1/2), with the scaling of
-    Chen and Chow (2014). The number of steps grows as the logarithm of `bound`.
+    This is the coupled Newton–Schulz iteration, Y → C^(1/2) and Z → C^(-1/2). Its steps grow as
+    the logarithm of `bound`, which may exceed `largest_safe_norm` by at most 1.
     """
-    eye = jnp.eye(len(C), dtype=C.dtype)
-
-    def correction(product: Array, low: Array) -> tuple[Array, Array]:
-        """The next factor, given Z Y with eigenvalues in [`low`², 1], and the next `low`."""
-        scale = jnp.sqrt(3 / (1 + low + low**2))
-        linear, cubic = 1.5 * scale, 0.5 * scale**3
-        return linear * eye - cubic * product, linear * low - cubic * low**3
-
-    def unfinished(state: tuple) -> Array:
-        return batch_max((1 - state[2]) ** 2 > tolerance(C.dtype))  # a last step squares the error
 
     def improve(state: tuple) -> tuple:
         Y, Z, low = state
-        T, low = correction(Z @ Y, low)
+        T, low = _correction(Z @ Y, low)
         return Y @ T, T @ Z, low
 
     shrink = jax.lax.rsqrt(bound)
-    T, low = correction(C * shrink**2, shrink)
-    Y, Z, low = jax.lax.while_loop(unfinished, improve, (C @ (shrink * T), shrink * T, low))
-    return correction(Z @ Y, low)[0] @ Z, 2 * jnp.sum(jnp.log(jnp.diagonal(_cholesky(C))))
+    T, low = _correction(C * shrink**2, shrink)
+    start, most = (C @ (shrink * T), shrink * T, low), _most_steps(C.dtype) - 1
+    Y, Z, low = converge(lambda state: _unfinished(state[2], C.dtype), improve, start, most)
+    return _correction(Z @ Y, low)[0] @ Z, 2 * jnp.sum(jnp.log(jnp.diagonal(_cholesky(C))))
 
 
 @inverse_root.defjvp
@@ -68,15 +116,18 @@ def _solve_sylvester(Z: Array, right: Array, shift: Array) -> Array:
     resolvent = cho_solve((_cholesky(Z + shift * eye), True), eye)
 
     def unfinished(state: tuple) -> Array:
-        return batch_max(state[2] > tolerance(Z.dtype))
+        return state[2] > tolerance(Z.dtype)
 
     def double(state: tuple) -> tuple:
         E, W, error = state
         return E + W @ E @ W, W @ W, error**2
 
+    least_shift = (1 + largest_safe_norm(Z.dtype)) ** -0.25
+    most = math.ceil(math.log2(-math.log(tolerance(Z.dtype)) / (4 * least_shift)))
+
     def solve(_: object, right: Array) -> Array:
         E, W = 2 * shift * resolvent @ right @ resolvent, eye - 2 * shift * resolvent
-        return jax.lax.while_loop(unfinished, double, (E, W, ((1 - shift) / (1 + shift)) ** 2))[0]
+        return converge(unfinished, double, (E, W, ((1 - shift) / (1 + shift)) ** 2), most)[0]
 
     return jax.lax.custom_linear_solve(lambda E: Z @ E + E @ Z, right, solve, symmetric=True)
 

@@ -13,57 +13,53 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxda.linalg.control import batch_max, with_transpose
+from jaxda.linalg.control import with_transpose
 from jaxda.linalg.dense.inverse_root import largest_safe_norm, tolerance
 
-_LARGEST_BOUND = 4096  # 900 terms, which cost about as much as a decomposition
+LARGEST_BOUND = 1024  # 460 terms: by then another route is always faster
 _SAMPLES = 2048
 
 
 class _Table(NamedTuple):
-    bounds: Float[np.ndarray, " levels"]
     starts: Int[np.ndarray, " levels+1"]  # where each level's rows begin
     terms: Float[np.ndarray, "rows parity function"]  # two consecutive terms a row
 
 
+def ladder(dtype: np.dtype) -> Float[np.ndarray, " levels"]:
+    """The bound on G of each level. The last is the largest safe norm."""
+    largest = largest_safe_norm(dtype)
+    return np.append(2 ** np.arange(-4, np.log2(largest), 0.25), largest).astype(dtype)
+
+
+def series_terms(bound: float, dtype: np.dtype) -> int:
+    """How many terms reach `tolerance`, rounded up to an even number."""
+    decay = bound / (np.sqrt(1 + bound) + 1) ** 2
+    return 2 * int(np.ceil(np.log(tolerance(dtype)) / np.log(decay) / 2))
+
+
 @functools.cache
 def _table(dtype: np.dtype) -> _Table:
-    bounds = 2 ** np.arange(-4, np.log2(min(_LARGEST_BOUND, largest_safe_norm(dtype))), 0.25)
+    bounds = ladder(dtype).astype(float)
     angles = np.pi * np.arange(1, _SAMPLES) / _SAMPLES
     series = []
-    for bound in bounds:
+    for bound in bounds[bounds <= LARGEST_BOUND]:
         values = 1 + bound * (1 + np.cos(angles)) / 2
         samples = np.stack([values**-0.5, 1 / values]) * np.sin(angles)
         terms = np.asarray(scipy.fft.dst(samples, type=1)).T / _SAMPLES
-        decay = bound / (np.sqrt(1 + bound) + 1) ** 2
-        rows = int(np.ceil(np.log(tolerance(dtype)) / np.log(decay) / 2))
-        series.append(terms[: 2 * rows].reshape(rows, 2, 2))
+        series.append(terms[: series_terms(bound, dtype)].reshape(-1, 2, 2))
     starts = np.cumsum([0, *map(len, series)], dtype=np.int32)
-    return _Table(bounds.astype(dtype), starts, np.concatenate(series).astype(dtype))
-
-
-def choose_level(norms: Float[Array, " P"]) -> tuple[Int[Array, ""], Bool[Array, ""]]:
-    """The lowest level that covers matrices of these norms, and whether there is one.
-
-    A NaN needs no level: any series passes it on. Under `vmap` the whole batch gets one answer.
-    """
-    bounds = _table(norms.dtype).bounds
-    level = batch_max(jnp.sum(jnp.max(jnp.where(norms > 0, norms, 0)) > bounds, dtype=jnp.int32))
-    return level, level < len(bounds)
+    return _Table(starts, np.concatenate(series).astype(dtype))
 
 
 def root_and_inverse(
     G: Float[Array, "r r P"], x: Float[Array, "r layers P"], level: Int[Array, ""]
 ) -> Float[Array, "2 r layers P"]:
     """(I + G)^(-1/2) x and (I + G)⁻¹ x, for positive semidefinite G that `level` covers."""
-    bound = jnp.asarray(_table(x.dtype).bounds)[level]
+    bound = jnp.asarray(ladder(x.dtype))[level]
     eye = jnp.broadcast_to(jnp.eye(len(G), dtype=G.dtype)[:, :, None], G.shape)
-    A = 4 / bound * G - 2 * eye
-    if x.shape[1] > 2 * len(G):  # with many layers, it is cheaper to form the two matrices
-        return jnp.einsum("fijp,jlp->filp", _series(A, eye, level), x)
-    return _series(A, x, level)
+    return _series(4 / bound * G - 2 * eye, x, level)
 
 
 @jax.custom_jvp
@@ -85,7 +81,7 @@ def _series_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def _ascend(A: Array, x: Array, level: Array) -> tuple[Array, Array, Array]:
     """The two sums, and the last two vectors of the recurrence."""
-    _, starts, terms = map(jnp.asarray, _table(x.dtype))
+    starts, terms = map(jnp.asarray, _table(x.dtype))
 
     def add(row: Array, state: tuple) -> tuple:
         total, even, odd = state
@@ -100,7 +96,7 @@ def _ascend(A: Array, x: Array, level: Array) -> tuple[Array, Array, Array]:
 
 def _descend(A: Array, last: list[Array], cotangent: Array, level: Array) -> tuple[Array, Array]:
     """The cotangents of a symmetric A and of x. The recurrence runs backward: none is stored."""
-    _, starts, terms = map(jnp.asarray, _table(A.dtype))
+    starts, terms = map(jnp.asarray, _table(A.dtype))
     of_root, of_inverse = cotangent
 
     def undo(step: Array, state: tuple) -> tuple:

@@ -4,6 +4,7 @@ Neighboring places see nearly the same observations, with different weights. So 
 in patches that share one block of S, and one matrix product gives every S diag(w) Sᵀ of a patch.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -11,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxda.linalg.dense.chebyshev import choose_level, root_and_inverse
+from jaxda.linalg.control import batch_max
 from jaxda.linalg.dense.transform import transform_by_svd
 from jaxda.linalg.guards import full_precision, safe_sqrt
+from jaxda.linalg.local.chebyshev import ladder, root_and_inverse
+from jaxda.linalg.local.gram_routes import analyze_by
+from jaxda.linalg.local.routes import Route, routes_by_level
 
-_LARGEST_RANK_FOR_SERIES = 256  # beyond it, a patch's r × r matrices take too much memory
 _ACCELERATOR_BATCH_ELEMENTS = 2**26
 
 
@@ -51,11 +54,14 @@ def local_transform(
     if d.size == 0 or neighbors.size == 0:
         return jnp.zeros_like(X[0]), X, jnp.zeros(places, bool)
 
+    # With the members last, each gather copies whole rows.
+    states, sensors = jax.lax.optimization_barrier((X.T, jnp.concatenate([S, d[None]]).T))
+
     def analyze(rows: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        x, weights = _take(X, rows[0]), weigh(*rows).astype(X.dtype).T
-        increment, factor = _analyze_patch(x, _take(S, rows[1]), _take(d, rows[1]), weights)
-        reached = jnp.ones_like(weights[:, 0]) @ weights != 0
-        return increment, jnp.where(reached[None, None], factor, x), reached
+        x, weights = _take(states, rows[0]), weigh(*rows).astype(X.dtype)
+        increment, factor = _analyze_patch(x, _take(sensors, rows[1]).T, weights.T)
+        reached = weights @ jnp.ones_like(weights[0]) != 0
+        return increment, jnp.where(reached[:, None, None], factor, x), reached
 
     batch = _patches_at_a_time(rank, layers, points.shape[1], neighbors.shape[1])
     analyze = jax.checkpoint(analyze, prevent_cse=False)
@@ -65,14 +71,15 @@ def local_transform(
     slots = slots.at[jnp.ravel(points)[:places]].set(slots, unique_indices=True)
 
     def unpatch(values: Array) -> Array:
-        return _take(jax.lax.collapse(jnp.moveaxis(values, 0, -2), -2), slots)
+        return _take(jax.lax.collapse(values, 0, 2), slots)
 
-    return unpatch(increment), unpatch(factor), unpatch(reached)
+    barrier = jax.lax.optimization_barrier
+    return unpatch(increment).T, barrier(barrier(unpatch(factor)).T), unpatch(reached)
 
 
 def _take(values: Array, indices: Array) -> Array:
-    """Gather along the last axis. Padding reads the last entry, which its zero weight cancels."""
-    return jnp.take(values, indices, axis=-1, mode="clip")
+    """Gather rows. Padding reads the last, which its zero weight cancels."""
+    return jnp.take(values, indices, axis=0, mode="clip")
 
 
 def _patches_at_a_time(rank: int, layers: int, P: int, K: int) -> int | None:
@@ -84,35 +91,49 @@ def _patches_at_a_time(rank: int, layers: int, P: int, K: int) -> int | None:
 
 
 def _analyze_patch(
-    x: Float[Array, "r layers P"],
-    S: Float[Array, "r K"],
-    d: Float[Array, " K"],
-    weights: Float[Array, "K P"],
-) -> tuple[Float[Array, "layers P"], Float[Array, "r layers P"]]:
-    """The increment and the factor: by a series where one converges soon enough, or else SVDs."""
+    x: Float[Array, "P layers r"], rows: Float[Array, "r+1 K"], weights: Float[Array, "K P"]
+) -> tuple[Float[Array, "P layers"], Float[Array, "P layers r"]]:
+    """The increment and the factor, by the route that costs least. `rows` is S above d."""
+    (_, layers, rank), dtype = x.shape, x.dtype
+    best = routes_by_level(rank, layers, len(weights), dtype, jax.default_backend())
 
     def by_svd() -> tuple[Array, Array]:
         def analyze(x: Array, taper: Array) -> tuple[Array, Array]:
-            return transform_by_svd(x, S * taper[None], d * taper)[:2]
+            tapered = rows * taper[None]
+            increment, factor = transform_by_svd(x.T, tapered[:-1], tapered[-1])[:2]
+            return increment, factor.T
 
-        return jax.vmap(analyze, in_axes=-1, out_axes=-1)(x, safe_sqrt(weights))
+        return jax.vmap(analyze)(x, safe_sqrt(weights).T)
 
-    if len(S) > _LARGEST_RANK_FOR_SERIES:
+    if set(best) == {Route.SVD}:
         return by_svd()
 
-    # `products[pair[i, j]]` is each place's weighted inner product of rows i and j of [S; d].
-    rows = jnp.concatenate([S, d[None]])
+    # `products[pair[i, j]]` is each place's weighted inner product of rows i and j.
     first, second = np.triu_indices(len(rows))
     pair = np.zeros((len(rows), len(rows)), np.int32)
     pair[first, second] = pair[second, first] = np.arange(len(first))
     products = (rows[first] * rows[second]) @ weights
     gram, pull = pair[:-1, :-1], pair[-1, :-1]
 
-    copies = np.bincount(gram.ravel(), minlength=len(first)).astype(x.dtype)
-    level, covered = choose_level(jnp.sqrt(copies @ jax.lax.stop_gradient(products) ** 2))
+    # A NaN needs no level, since any route passes it on. Under `vmap` the batch shares one.
+    copies = np.bincount(gram.ravel(), minlength=len(first)).astype(dtype)
+    squares = copies @ jax.lax.stop_gradient(products) ** 2
+    norm = jnp.sqrt(jnp.max(jnp.where(squares > 0, squares, 0)))
+    level = batch_max(jnp.sum(norm > ladder(dtype), dtype=jnp.int32))
 
     def by_series() -> tuple[Array, Array]:
-        factor, solved = root_and_inverse(products[gram], x, level)
-        return jnp.sum(solved * products[pull][:, None], axis=0), factor
+        factor, solved = root_and_inverse(products[gram], x.T, level)
+        return jnp.sum(solved * products[pull][:, None], axis=0).T, factor.T
 
-    return jax.lax.cond(covered, by_series, jax.checkpoint(by_svd))
+    def by_gram(route: Route) -> tuple[Array, Array]:
+        each = jax.lax.optimization_barrier(products.T)
+        return analyze_by(route, each[:, gram], each[:, pull], x, norm)
+
+    def branch(route: Route) -> Callable[[], tuple[Array, Array]]:
+        if route is Route.SERIES:
+            return by_series
+        return jax.checkpoint(by_svd if route is Route.SVD else functools.partial(by_gram, route))
+
+    routes = list(dict.fromkeys(best))
+    chosen = jnp.asarray(np.int32([routes.index(route) for route in best]))[level]
+    return jax.lax.switch(chosen, [branch(route) for route in routes])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxda.linalg.dense.local_transform import local_transform
+from jaxda.linalg.local.transform import local_transform
 
 R, LAYERS, PLACES, M = 4, 2, 7, 6
 POINTS = np.int32([[4, 0, 2], [6, 1, 5], [3, PLACES, PLACES]])

@@ -1,0 +1,1 @@
+"""The local analysis: many small transforms at once, by the route that costs least."""

@@ -1,0 +1,82 @@
+"""The routes that work on each place's matrix G, and the one derivative that they share."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.linalg.dense.inverse_root import by_newton_schulz
+from jaxda.linalg.guards import full_precision
+from jaxda.linalg.local.routes import Route
+from jaxda.linalg.local.tridiagonal import by_matrices, by_reflections
+
+_Matrices = Float[Array, "P r r"]
+_Analysis = tuple[Float[Array, "P layers"], Float[Array, "P layers r"]]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@full_precision
+def analyze_by(
+    route: Route,
+    G: _Matrices,
+    pull: Float[Array, "P r"],
+    x: Float[Array, "P layers r"],
+    norm: Float[Array, ""],
+) -> _Analysis:
+    """The increment x (I + G)⁻¹ `pull` and the factor x (I + G)^(-1/2). `norm` bounds each G."""
+    V, portable = _stack(pull, x), functools.partial(by_newton_schulz, norm=norm)
+    if route is Route.NEWTON_SCHULZ:
+        return _unstack(portable(G, V))
+    # A program traced on a CPU may be exported to a platform that has no tridiagonal form.
+    tridiagonal = by_reflections if route is Route.REFLECTIONS else by_matrices
+    return _unstack(jax.lax.platform_dependent(G, V, cpu=tridiagonal, default=portable))
+
+
+@analyze_by.defjvp
+@full_precision
+def _analyze_by_jvp(route: Route, primals: tuple, tangents: tuple) -> tuple[_Analysis, _Analysis]:
+    """With R = (I + G)^(1/2), Y = V R⁻¹ changes by (dV - Y dR) R⁻¹.
+
+    One eigendecomposition serves as the solver. It is not itself differentiated, so that ties are
+    harmless at any order.
+    """
+    (G, pull, x, _), (dG, dpull, dx, _) = primals, tangents
+    C = G + jnp.eye(G.shape[-1], dtype=G.dtype)[None]
+    U, values = jax.lax.linalg.eigh(jax.lax.stop_gradient(C), symmetrize_input=False)
+    Z = _inverse_root(C, U, jnp.sqrt(values))
+    Y = _stack(pull, x) @ Z
+    dY = (_stack(dpull, dx) - Y @ _root_change(C @ Z, dG, U, jnp.sqrt(values))) @ Z
+    return analyze_by(route, *primals), jax.jvp(_unstack, (Y,), (dY,))[1]
+
+
+def _stack(pull: Array, x: Array) -> Float[Array, "P 1+layers r"]:
+    return jnp.concatenate([pull[:, None], x], axis=1)
+
+
+def _unstack(Y: Float[Array, "P 1+layers r"]) -> _Analysis:
+    return jnp.einsum("plr,pr->pl", Y[:, 1:], Y[:, 0]), Y[:, 1:]
+
+
+@jax.custom_jvp
+@full_precision
+def _inverse_root(C: _Matrices, U: _Matrices, roots: Float[Array, "P r"]) -> _Matrices:
+    """C^(-1/2) as a function of C, given its eigenvectors and the roots of its eigenvalues."""
+    return U / roots[:, None] @ U.mT
+
+
+@_inverse_root.defjvp
+@full_precision
+def _inverse_root_jvp(primals: tuple, tangents: tuple) -> tuple[_Matrices, _Matrices]:
+    C, U, roots = primals
+    Z = _inverse_root(C, U, roots)
+    return Z, -Z @ _root_change(C @ Z, tangents[0], U, roots) @ Z
+
+
+def _root_change(R: _Matrices, dC: _Matrices, U: _Matrices, roots: Array) -> _Matrices:
+    """The dR for which R dR + dR R = dC."""
+
+    def solve(_: object, right: Array) -> Array:
+        return U @ (U.mT @ right @ U / (roots[:, None] + roots[:, :, None])) @ U.mT
+
+    return jax.lax.custom_linear_solve(lambda E: R @ E + E @ R, dC, solve, symmetric=True)
