@@ -6,8 +6,8 @@ from jaxtyping import Array, Float
 
 from jaxda.analysis.evidence import Analysis, Evidence
 from jaxda.analysis.sharded import sharded_local_transform
-from jaxda.linalg.local.transform import local_transform, patch_size
 from jaxda.linalg.dense.transform import transform
+from jaxda.linalg.local.transform import local_transform, patch_size
 from jaxda.localization.neighbors import Side
 
 

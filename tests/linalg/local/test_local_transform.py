@@ -4,48 +4,21 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxda.linalg.local.transform import local_transform
+from tests.linalg.local.problem import (
+    LAYERS,
+    PLACES,
+    UNREACHED,
+    M,
+    assert_analysis,
+    assert_derivatives,
+    derivatives,
+    flatten,
+    local,
+    place_by_place,
+    problem,
+)
 
-R, LAYERS, PLACES, M = 4, 2, 7, 6
-POINTS = np.int32([[4, 0, 2], [6, 1, 5], [3, PLACES, PLACES]])
-NEIGHBORS = np.int32([[0, 1, 2, 3, M], [5, 4, 3, 2, 1], [2, 5, M, M, M]])
-UNREACHED = 2
-
-
-def problem(scale=1.0, r=R, layers=LAYERS):
-    """X, S, d, and a weight for each place and observation that is zero off the tables."""
-    rng = np.random.default_rng(0)
-    weights = np.zeros((PLACES + 1, M + 1))
-    weights[POINTS[:, :, None], NEIGHBORS[:, None, :]] = rng.uniform(0.1, 1, (3, 3, 5))
-    weights[UNREACHED] = weights[6, 1:] = 0
-    weights[6, 5] = 1
-    X, S, d = rng.normal(size=(r, layers, PLACES)), rng.normal(size=(r, M)), rng.normal(size=M)
-    return X, scale * S, scale * d, weights[:-1, :-1]
-
-
-def local(X, S, d, weights):
-    padded = jnp.pad(weights, (0, 1))
-    return local_transform(X, S, d, POINTS, NEIGHBORS, lambda p, k: padded[p][:, k])
-
-
-analyze = jax.jit(local)
-
-
-def place_by_place(X, S, d, weights):
-    increment, factor = np.empty(X.shape[1:]), np.empty(X.shape)
-    for place, taper in enumerate(np.sqrt(weights)):
-        stacked = np.vstack([(S * taper).T, np.eye(len(S))])
-        _, roots, Vt = np.linalg.svd(stacked, full_matrices=False)
-        mix = np.linalg.lstsq(stacked, np.pad(d * taper, (0, len(S))))[0]
-        increment[:, place] = mix @ X[:, :, place]
-        factor[:, :, place] = (Vt.T / roots) @ Vt @ X[:, :, place]
-    return increment, factor
-
-
-def assert_analysis(got, arguments, atol):
-    expected = place_by_place(*(np.asarray(a, float) for a in arguments))
-    assert_allclose(got[0], expected[0], rtol=0, atol=atol)
-    assert_allclose(got[1], expected[1], rtol=0, atol=atol)
+analyze, both_modes = jax.jit(local), jax.jit(derivatives)
 
 
 def test_agrees_with_least_squares_however_accurate_the_observations():
@@ -92,33 +65,9 @@ def test_a_non_finite_input_gives_nan(bad):
     assert np.isnan(increment[:, 0]).all() and np.isnan(factor[:, :, 0]).all()
 
 
-def flatten(result):
-    return jnp.concatenate([jnp.ravel(result[0]), jnp.ravel(result[1])])
-
-
-@jax.jit
-def derivatives(primals, tangents, cotangent):
-    def flat(*arguments):
-        return flatten(local(*arguments))
-
-    return jax.jvp(flat, primals, tangents)[1], jax.vjp(flat, *primals)[1](cotangent)
-
-
 @pytest.mark.parametrize("scale", [0, 0.1, 1, 15, 1e3])
 def test_derivatives_match_finite_differences(scale):
-    rng, primals = np.random.default_rng(1), problem(scale)
-    tangents = [rng.normal(size=a.shape) for a in primals]
-    tangents[3] *= primals[3]
-    cotangent = rng.normal(size=(R + 1) * LAYERS * PLACES)
-
-    def moved(step):
-        result = place_by_place(*(a + step * t for a, t in zip(primals, tangents, strict=True)))
-        return np.concatenate([np.ravel(leaf) for leaf in result])
-
-    expected = (8 * (moved(1e-3) - moved(-1e-3)) - moved(2e-3) + moved(-2e-3)) / 12e-3
-    forward, backward = derivatives(primals, tuple(tangents), cotangent)
-    assert_allclose(forward, expected, rtol=1e-7, atol=1e-8)
-    assert_allclose(sum(map(np.vdot, backward, tangents)), cotangent @ forward, rtol=1e-9)
+    assert_derivatives(both_modes, problem(scale))
 
 
 def test_a_batch_of_gradients_by_the_weights_alone():
@@ -140,3 +89,11 @@ def test_accelerators_take_many_patches_at_a_time(monkeypatch):
     exported = jax.export.export(gradient, platforms=["cuda", "tpu"])(*map(np.float32, problem()))
     products = [line for line in exported.mlir_module().splitlines() if "dot_general %" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+def test_an_accelerator_runs_no_loop_of_unknown_length(monkeypatch):
+    """It would wait for the host at each test. A loop of known length is a `scan`."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    gradient = jax.grad(lambda *a: jnp.sum(flatten(local(*a)) ** 2), argnums=(0, 1, 2, 3))
+    program = str(jax.make_jaxpr(gradient)(*problem()))
+    assert "scan[" in program and "while[" not in program
