@@ -1,7 +1,7 @@
 """A smooth field on a periodic grid, as an ocean model brings it, and NumPy's analyses of it.
 
-The state is `(layers, side, side)`, and half of the columns hold a sensor. There is one cycle of the
-identity model: further ones would shrink the spread, and hide the hard cases.
+The state is `(layers, side, side)`, and half of the columns hold a sensor. There is one cycle of
+the identity model: further ones would shrink the spread, and hide the hard cases.
 """
 
 import dataclasses

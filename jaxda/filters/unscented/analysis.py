@@ -12,6 +12,7 @@ from jaxda.core.measurement import Measurement
 from jaxda.filters.kalman.dense import kalman_update, without_remnants
 from jaxda.filters.state import Moments
 from jaxda.filters.unscented.transform import Transform, directions_of, pad_rows, paired
+from jaxda.linalg.dense.principal_axes import principal_rows
 from jaxda.linalg.gram import gram
 
 
@@ -67,9 +68,12 @@ class Regression(NamedTuple):
 
     def shrink(self, A: Float[Array, "K n"]) -> Float[Array, "N+r n"]:
         """Rows whose product is the analysis's covariance, in Joseph's form."""
-        K = gram(A, self.gain.matrix[: len(A)])
+        weights, root = self.gain.matrix[: len(A)], self.measurement.noise.sqrt()
+        K = gram(A, weights)
         unexplained = pad_rows(A, len(self.Y)) - self.Y @ K.T
-        return jnp.concatenate([unexplained, (K @ self.measurement.noise.sqrt()).T])
+        if len(A) < min(A.shape[1], root.shape[1]):  # then the noise needs no more rows than A has
+            return jnp.concatenate([unexplained, principal_rows((weights @ root).T) @ A])
+        return jnp.concatenate([unexplained, (K @ root).T])
 
     def info(self, kind: type[AnyInfo] = UnscentedInfo, **more: Any) -> AnyInfo:
         """The diagnostics, as a `kind` with `more` fields."""

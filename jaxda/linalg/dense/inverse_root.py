@@ -1,7 +1,6 @@
 """The inverse square root of a well-conditioned matrix, by matrix products alone."""
 
 import math
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,6 @@ from jaxtyping import Array, Float
 
 from jaxda.linalg.control import converge
 from jaxda.linalg.guards import full_precision
-
-_Low = TypeVar("_Low", float, Array)
 
 
 def largest_safe_norm(dtype: DTypeLike) -> float:
@@ -33,7 +30,7 @@ def newton_schulz_steps(bound: float, dtype: DTypeLike) -> int:
     return steps
 
 
-def _coefficients(low: _Low) -> tuple[_Low, _Low, _Low]:
+def _coefficients(low: Array | float) -> tuple:
     """The a and b for which a s - b s³ best maps [`low`, 1] to 1, and the new `low`.
 
     Reference: Chen and Chow (2014).

@@ -11,9 +11,9 @@ def thin_svd(A: Float[Array, "r m"]) -> _Factors:
     """U, the singular values and Vᵀ, in no more memory than a few copies of A.
 
     Where one side is at most 32, CUDA's routine makes both U and V square, whatever it is asked.
-    So there a QR factorization comes first, and leaves it a square matrix.
+    So off the CPU a QR factorization comes first, and leaves it a square matrix.
     """
-    return jax.lax.platform_dependent(A, cuda=_after_qr, rocm=_after_qr, default=_directly)
+    return jax.lax.platform_dependent(A, cpu=_directly, default=_after_qr)
 
 
 def _directly(A: Float[Array, "r m"]) -> _Factors:

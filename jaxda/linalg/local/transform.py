@@ -135,5 +135,5 @@ def _analyze_patch(
         return jax.checkpoint(by_svd if route is Route.SVD else functools.partial(by_gram, route))
 
     routes = list(dict.fromkeys(best))
-    chosen = jnp.asarray(np.int32([routes.index(route) for route in best]))[level]
+    chosen = jnp.asarray([routes.index(route) for route in best], jnp.int32)[level]
     return jax.lax.switch(chosen, [branch(route) for route in routes])

@@ -33,9 +33,7 @@ def by_reflections(G: Float[Array, "P r r"], V: Float[Array, "P k r"]) -> Float[
 def by_matrices(G: Float[Array, "P r r"], V: Float[Array, "P k r"]) -> Float[Array, "P k r"]:
     """For many vectors: form Q and the inverse root of I + T, and multiply."""
     packed, diagonal, off, scales = jax.lax.linalg.tridiagonal(G)
-    Q = jax.lax.linalg.householder_product(
-        packed[:, 1:, :-1], scales
-    )  # but its first row and column
+    Q = jax.lax.linalg.householder_product(packed[:, 1:, :-1], scales)  # from row and column 1 on
     Z = jnp.concatenate([V[..., :1], V[..., 1:] @ Q], axis=-1)
     Z = Z @ _inverse(*_factor(diagonal.T, off.T))
     return jnp.concatenate([Z[..., :1], Z[..., 1:] @ Q.mT], axis=-1)
@@ -44,10 +42,8 @@ def by_matrices(G: Float[Array, "P r r"], V: Float[Array, "P k r"]) -> Float[Arr
 def poles(dtype: np.dtype) -> tuple[Float[np.ndarray, " poles"], Float[np.ndarray, " poles"]]:
     """The weights and shifts that reach `tolerance` up to the largest safe norm."""
     largest = 1 + largest_safe_norm(dtype)
-    pairs = math.ceil(
-        -math.log(tolerance(dtype)) * (math.log(largest) + 3) / (4 * math.pi**2) - 0.1
-    )
-    weights, shifts = inverse_sqrt_poles(largest, 2 * pairs)
+    count = -math.log(tolerance(dtype)) * (math.log(largest) + 3) / (2 * math.pi**2)
+    weights, shifts = inverse_sqrt_poles(largest, 2 * round(count / 2))
     return weights.astype(dtype), shifts.astype(dtype)
 
 
@@ -64,7 +60,7 @@ def _factor(
 
     start = jnp.zeros((len(shifts), diagonal.shape[1]), diagonal.dtype)
     _, inverses = jax.lax.scan(eliminate, start, (diagonal[:, None], off[:-1]))
-    return weights[None, :, None] * inverses, -off[1:] * inverses
+    return inverses * weights[None, :, None], -off[1:] * inverses
 
 
 def _solve(

@@ -96,6 +96,20 @@ def test_large_state_of_low_rank_forms_no_square_array():
     assert_allclose(result.state.std**2, np.sum(modes @ small.cov[-1] * modes, 1), 0, 1e-10)
 
 
+def test_low_rank_with_more_sensors_than_sigma_points():
+    n, rng = 20, np.random.default_rng(2)
+    modes, values = rng.normal(size=(n, 2)), rng.normal(size=(3, n))
+    noise, F = np.diag(np.linspace(0.5, 2, n)) + 0.1, 0.9 * np.eye(n)
+    result = da.assimilate(
+        da.AdaptiveUKF(threshold=1.0, max_rank=3),
+        da.System(F, da.Select(np.arange(n)), obs_error=noise),
+        da.Gaussian(np.zeros(n), da.LowRank(modes)),
+        da.Observations([1.0, 2.0, 3.0], values),
+    )
+    expected = kalman_filter(np.zeros(n), modes @ modes.T, F, 0 * F, np.eye(n), noise, values)
+    assert_kalman(result, expected)
+
+
 def test_augmented_filter_equals_the_textbook_form():
     result = da.assimilate(da.UKF(**SCALING), problem.system(), da.Gaussian(MEAN, 0.5), OBS)
     roots = [np.diag(np.sqrt(variances)) for variances in (np.full(N, 0.5), RW, RV, Q)]

@@ -90,5 +90,6 @@ def test_no_route_is_taken_beyond_its_range(dtype):
 @pytest.mark.parametrize("route", [Route.REFLECTIONS], indirect=True)
 def test_a_program_traced_on_a_cpu_lowers_for_accelerators(route):
     analyze = jax.jit(lambda *arguments: local(*arguments))
-    exported = jax.export.export(analyze, platforms=["cuda", "tpu"])(*map(np.float32, problem()))
-    assert "sytrd" not in exported.mlir_module()
+    for platforms in ["cuda", "tpu"], ["cpu", "cuda"]:
+        exported = jax.export.export(analyze, platforms=platforms)(*map(np.float32, problem()))
+        assert ("sytrd" in exported.mlir_module()) == ("cpu" in platforms)
