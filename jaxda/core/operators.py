@@ -23,10 +23,12 @@ def as_pytree_function(name: str, function: Any) -> Any:
         raise TypeError(f"`{name}` must be a function or a module, but got {function!r:.80}.")
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
     is_opaque = is_leaf and not isinstance(function, eqx.Module | jax.tree_util.Partial)
-    return _Function(function) if is_opaque else function
+    return OpaqueFunction(function) if is_opaque else function
 
 
-class _Function(eqx.Module):
+class OpaqueFunction(eqx.Module):
+    """A callable that is no pytree, held as one with no leaves."""
+
     function: Any = eqx.field(static=True)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:

@@ -186,6 +186,6 @@ def built_in_filters(family: type = AbstractFlatFilter) -> list[type[AbstractFla
     found = set()
     for kind in family.__subclasses__():
         found |= {kind, *built_in_filters(kind)}
-    ours = (k for k in found if k.__module__.startswith("jaxda."))
-    public = (k for k in ours if not k.__name__.startswith(("Abstract", "_")))
+    ours = (k for k in found if k.__module__.startswith("jaxda.filters."))
+    public = (k for k in ours if not k.__name__.startswith("Abstract"))
     return sorted(public, key=lambda kind: kind.__name__)

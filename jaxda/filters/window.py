@@ -42,13 +42,22 @@ class Window(eqx.Module):
 
     def resumed(self, cycle: Cycle, length: int) -> "Window | None":
         """The window for a run of cycles like this one, or None if they would not fit in it."""
-        if Layout.of(self.rows) != Layout.of(Window.empty(cycle, length).rows):
+        rows = _defaults(cycle, len(self.rows["dt"])) | self.rows
+        if Layout.of(rows) != Layout.of(Window.empty(cycle, length).rows):
             return None
-        return Window(self.rows, max(self.max_dt or 0, cycle.max_dt or 0))
+        return Window(rows, max(self.max_dt or 0, cycle.max_dt or 0))
 
     def cycles(self, current: Cycle) -> Cycle:
         """The stacked cycles, for a replay during the `current` one."""
-        return Cycle(**self.rows, max_dt=max(self.max_dt or 0, current.max_dt or 0))
+        max_dt = max(self.max_dt or 0, current.max_dt or 0)
+        return dataclasses.replace(current, **self.rows, max_dt=max_dt, even=False, may_idle=True)
+
+
+def _defaults(cycle: Cycle, length: int) -> dict:
+    """Rows for the optional fields, which a window lacks if it was stored before they existed."""
+    fields = (f for f in dataclasses.fields(cycle) if f.default is not dataclasses.MISSING)
+    defaults = {f.name: f.default for f in fields if f.name in _rows(cycle)}
+    return jax.tree.map(lambda default: jnp.stack([jnp.asarray(default)] * length), defaults)
 
 
 def _rows(cycle: Cycle) -> dict:

@@ -14,8 +14,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxda as da
+from jaxda.analysis.info import Info
 from jaxda.core.time.times import Clock
-from jaxda.io.restart import archive, manifest
+from jaxda.filters.state import AbstractEstimate
+from jaxda.io.restart import archive
+from jaxda.io.restart.classes import CLASSES
 from tests.contract.problem import build, parameters
 from tests.contract.registry import entries
 
@@ -46,9 +49,13 @@ def test_every_filters_state_comes_back_as_it_was(entry, tmp_path):
         assert_array_equal(got, expected, strict=True)
 
 
-def test_no_two_classes_could_be_taken_for_each_other():
-    for name, kinds in manifest.own_classes().items():
-        assert len({frozenset(manifest._fields(kind)) for kind in kinds}) == len(kinds), name
+def test_every_estimate_and_info_can_be_stored():
+    def family(kind):
+        return {kind}.union(*map(family, kind.__subclasses__()))
+
+    kinds = family(AbstractEstimate) - {AbstractEstimate} | family(Info)
+    ours = {kind.__name__ for kind in kinds if kind.__module__.startswith("jaxda.")}
+    assert ours - set(CLASSES) == {"Held", "Trail"}  # which a smoother keeps to itself
 
 
 PROBLEM = """

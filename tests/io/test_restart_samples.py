@@ -1,11 +1,14 @@
 """What a release stored opens, and continues as it would have then."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxda as da
+from jaxda.core.time import schedule
 from tests.io.restart_samples import FOLDER, SAMPLES, continued, keeper
 
 STORED = sorted(path.with_suffix(".jaxda") for path in FOLDER.glob("format*/*.txt"))
@@ -15,8 +18,27 @@ def test_every_sample_is_stored():
     assert {path.stem for path in STORED} == set(SAMPLES)
 
 
-@pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_a_stored_run_continues(path):
+class WiderCycle(da.Cycle):
+    absent: jax.Array | None = None
+    weight: jax.Array | float = 1.0
+
+
+def cases():
+    """By default, each kind once, and the windows with the wider `Cycle`. The rest is extended."""
+    for path, wider in itertools.product(STORED, (False, True)):
+        by_default = "-" not in path.stem and wider == path.stem.startswith("Window")
+        name = f"{path.parent.name}-{path.stem}" + "-wider" * wider
+        yield pytest.param(path, wider, id=name, marks=[pytest.mark.extended] * (not by_default))
+
+
+@pytest.mark.parametrize(("path", "wider"), list(cases()))
+def test_a_stored_run_continues(path, wider, monkeypatch):
+    if wider:
+
+        def widened(**fields):
+            return WiderCycle(**fields, weight=np.ones(len(fields["dt"])))
+
+        monkeypatch.setattr(schedule, "Cycle", widened)
     state = da.io.load(path)
     assert type(state.estimate).__name__ == path.stem.split("-")[0]
     expected = np.loadtxt(path.with_suffix(".txt"))

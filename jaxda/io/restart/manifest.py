@@ -1,8 +1,8 @@
 """A state as JSON and a list of arrays, and back, without running any code that a file names."""
 
 import dataclasses
-import sys
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import cftime
@@ -12,33 +12,13 @@ import numpy as np
 
 from jaxda.core.base.host import HostArray
 from jaxda.core.base.layout import Layout
-from jaxda.filters.state import State
+from jaxda.io.restart.classes import CLASSES, NAMES, TRANSIENT, defaults_of
 
-_HOMES = ("jaxda.core.", "jaxda.analysis.", "jaxda.filters.", "jaxda.linalg.")
 _DATE = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
 
 class MismatchError(ValueError):
     """A sound file that cannot be loaded as things stand."""
-
-
-def _fields(kind: type) -> tuple[str, ...] | None:
-    """The field names of one of the package's own record classes."""
-    if not kind.__module__.startswith(_HOMES):
-        return None
-    if dataclasses.is_dataclass(kind):
-        return tuple(field.name for field in dataclasses.fields(kind))
-    return getattr(kind, "_fields", None)
-
-
-def own_classes() -> dict[str, list[type]]:
-    """The record classes that the package has already defined, by bare name, so they may move."""
-    found = defaultdict(list)
-    for home, module in list(sys.modules.items()):
-        for kind in vars(module).values() if home.startswith(_HOMES) else ():
-            if isinstance(kind, type) and kind.__module__ == home and _fields(kind) is not None:
-                found[kind.__name__].append(kind)
-    return found
 
 
 class Encoder:
@@ -51,7 +31,7 @@ class Encoder:
 
     def __init__(self) -> None:
         self.arrays: list[Any] = []
-        self.foreign: dict[str, list[tuple[list[str] | None, Any]]] = defaultdict(list)
+        self.foreign: dict[str, list[tuple[list[str] | None, set[str], Any]]] = defaultdict(list)
 
     def __call__(self, value: Any) -> Any:
         kind = type(value)
@@ -69,10 +49,15 @@ class Encoder:
         if kind is Layout:
             skeleton = value.treedef.unflatten(range(len(value.shapes)))
             return {"layout": [self(skeleton), value.shapes]}
-        if (names := _fields(kind)) is not None:
-            value = dataclasses.replace(value, plan=None) if kind is State else value
-            return {"class": [kind.__name__, {name: self(getattr(value, name)) for name in names}]}
+        if kind in NAMES:
+            return {"class": [NAMES[kind], dict(self._fields(value))]}
         return self._foreign(value)
+
+    def _fields(self, value: Any) -> Iterator[tuple[str, Any]]:
+        for name, default in defaults_of(type(value)).items():
+            field = None if (type(value), name) in TRANSIENT else getattr(value, name)
+            if not (field is None and default is None):
+                yield name, self(field)
 
     def _array(self, value: Any) -> dict[str, Any]:
         index = len(self.arrays)
@@ -86,11 +71,12 @@ class Encoder:
     def _foreign(self, value: Any) -> dict[str, Any]:
         name = type(value).__name__
         if jax.tree_util.all_leaves([value]):  # such as a function
-            self.foreign[name].append((None, value))
+            self.foreign[name].append((None, set(), value))
             return {"foreign": [name, None, []]}
         children, treedef = jax.tree.flatten_with_path(value, lambda node: node is not value)
         paths = [jax.tree_util.keystr(path, simple=True) for path, _ in children]
-        self.foreign[name].append((paths, treedef))
+        unset = {path for path, (_, child) in zip(paths, children, strict=True) if child is None}
+        self.foreign[name].append((paths, unset, treedef))
         return {"foreign": [name, paths, [self(child) for _, child in children]]}
 
 
@@ -100,7 +86,7 @@ class Decoder:
     def __init__(self, arrays: list[np.ndarray], like: Any) -> None:
         example = Encoder()
         example(like)
-        self.arrays, self.foreign, self.classes = arrays, example.foreign, own_classes()
+        self.arrays, self.foreign = arrays, example.foreign
 
     def __call__(self, node: Any) -> Any:
         if not isinstance(node, dict):
@@ -131,18 +117,12 @@ class Decoder:
 
     def _own(self, name: str, fields: dict[str, Any]) -> Any:
         """An instance with these fields. Those that the class has gained take their defaults."""
-        for kind in self.classes.get(name, []):
-            known = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
-            values = {f.name: f.default for f in known if f.default is not dataclasses.MISSING}
-            values |= fields
-            if set(values) != set(_fields(kind) or ()):
-                continue
-            if issubclass(kind, tuple):
-                return kind(**values)
-            instance = object.__new__(kind)
-            for key, value in values.items():
-                object.__setattr__(instance, key, value)
-            return instance
+        if (kind := CLASSES.get(name)) is not None:
+            values = defaults_of(kind)
+            values |= {k: v for k, v in fields.items() if k in values or (kind, k) not in TRANSIENT}
+            is_whole = all(value is not dataclasses.MISSING for value in values.values())
+            if is_whole and len(values) == len(defaults_of(kind)):
+                return _instance(kind, values)
         raise MismatchError(
             f"it holds a {name} with the fields {list(fields)}, which this version of jaxda does "
             "not know. Load it with the version that wrote it"
@@ -154,10 +134,24 @@ class Decoder:
                 f"it holds a {name}, a class from outside jaxda. Pass `like=`, a state with the "
                 "same structure, such as `filter.init(system, prior, obs)`"
             )
-        own_paths, example = self.foreign[name].pop(0)
-        if own_paths != paths:
-            raise MismatchError(f"its {name} holds {paths}, but the one in `like` has {own_paths}")
-        return example if paths is None else example.unflatten(map(self, children))
+        own_paths, unset, example = self.foreign[name].pop(0)
+        if paths is None and own_paths is None:
+            return example
+        if paths is not None and own_paths is not None:
+            # A field that the class has gained since may be left out where `like` has None in it.
+            stored = dict(zip(paths, children, strict=True))
+            if [path for path in own_paths if path in stored or path not in unset] == paths:
+                return example.unflatten(self(stored.get(path)) for path in own_paths)
+        raise MismatchError(f"its {name} holds {paths}, but the one in `like` has {own_paths}")
+
+
+def _instance(kind: type, values: dict[str, Any]) -> Any:
+    if issubclass(kind, tuple):
+        return kind(**values)
+    instance = object.__new__(kind)
+    for key, value in values.items():
+        object.__setattr__(instance, key, value)
+    return instance
 
 
 def _on_device(array: np.ndarray) -> jax.Array:
