@@ -34,7 +34,7 @@ def sphere(n):
     obs = da.Observations(1 + np.arange(CYCLES), rng.normal(size=(CYCLES, m)), locations=locations)
 
     def run():
-        neighbors._search.cache_clear()  # so that the search is timed too
+        neighbors.find_neighbors.cache_clear()  # so that the search is timed too
         return da.assimilate(filter, system, prior, obs, key=KEY).mean
 
     timing = timed(run, repeats=2)

@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxda import bases, metrics, models
+from jaxda import bases, extend, metrics, models
 from jaxda.core.base.errors import ConvergenceWarning, DivergenceError
 from jaxda.core.blackbox import BlackBox
 from jaxda.core.covariance.kinds import Dense, Diagonal, LowRank
@@ -114,6 +114,7 @@ __all__ = [
     "bases",
     "cases",
     "esmda",
+    "extend",
     "forecast",
     "io",
     "metrics",

@@ -24,7 +24,7 @@ __all__ = ["chi_square", "crps", "gaussian_crps", "rank_histogram", "rmse", "spr
 
 def rmse(estimate: PyTree, truth: PyTree) -> Float[Array, "*batch T"]:
     """The root mean square error over the state's elements, for each cycle."""
-    estimate, truth = _flatten("estimate", estimate, truth, split=False)
+    estimate, truth = flatten("estimate", estimate, truth, split=False)
     return safe_sqrt(_where_known(lambda truth: _square(estimate - truth), truth))
 
 
@@ -33,7 +33,7 @@ def spread(std: PyTree) -> Float[Array, " T"]:
 
     With no truth to tell a sweep's axes from the state's, a sweep needs `jax.vmap(spread)`.
     """
-    std, _ = _flatten("std", std, std, split=False)
+    std, _ = flatten("std", std, std, split=False)
     return safe_sqrt(jnp.mean(_square(std), axis=-1))
 
 
@@ -46,7 +46,7 @@ def crps(members: PyTree, truth: PyTree) -> Float[Array, "*batch T"]:
         members: Shape `(T, N, ...)`, as `save={"members": True}` keeps them.
         truth: Shape `(T, ...)`.
     """
-    members, truth = _flatten("members", members, truth, extra_axes=1)
+    members, truth = flatten("members", members, truth, extra_axes=1)
     count = members.shape[-2]
 
     def score(truth: Array) -> Array:
@@ -59,7 +59,7 @@ def crps(members: PyTree, truth: PyTree) -> Float[Array, "*batch T"]:
 
 def gaussian_crps(mean: PyTree, std: PyTree, truth: PyTree) -> Float[Array, "*batch T"]:
     """The same score for Gaussian marginals. Reference: Gneiting et al. (2005)."""
-    (std, _), (mean, truth) = _flatten("std", std, truth), _flatten("mean", mean, truth)
+    (std, _), (mean, truth) = flatten("std", std, truth), flatten("mean", mean, truth)
 
     def score(truth: Array) -> Array:
         z = safe_divide(truth - mean, std)
@@ -75,7 +75,7 @@ def rank_histogram(members: PyTree, truth: PyTree) -> Float[Array, "*batch N+1"]
     It is flat for a calibrated ensemble, and U-shaped where the spread is too small. A truth that
     ties with members is shared among its possible ranks; one that is NaN is not counted.
     """
-    members, truth = _flatten("members", members, truth, extra_axes=1)
+    members, truth = flatten("members", members, truth, extra_axes=1)
 
     def histogram(members: Float[Array, "T N n"]) -> Float[Array, " N+1"]:
         low: Int[Array, " k"] = jnp.sum(members < truth[:, None], axis=1).ravel()
@@ -112,7 +112,7 @@ def _square(a: Array) -> Array:
     return a.real**2 + a.imag**2 if jnp.iscomplexobj(a) else a**2
 
 
-def _flatten(
+def flatten(
     name: str, value: PyTree, truth: PyTree, extra_axes: int = 0, split: bool = True
 ) -> tuple[Array, Array]:
     """Both with their states as flat vectors, in which complex numbers may be `split` in two."""

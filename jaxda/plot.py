@@ -10,10 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxda import metrics
+from jaxda.core.base.aliases import Numbers, TimesLike
 from jaxda.core.base.host import unmasked
 from jaxda.core.base.layout import Layout
 from jaxda.core.space.geometry import AbstractGeometry, Grid, LatLon
 from jaxda.run.result import Result
+from jaxda.run.tuning.tune import Fit
 
 __all__ = ["error", "estimate", "field", "history", "rank_histogram", "space_time"]
 
@@ -31,7 +33,7 @@ def estimate(
     if truth is not None:
         ax.plot(
             times,
-            metrics._flatten("mean", result.mean, truth)[1][:, index],
+            metrics.flatten("mean", result.mean, truth)[1][:, index],
             "k--",
             linewidth=1,
             label="truth",
@@ -49,13 +51,18 @@ def error(result: Result, truth: PyTree, *, label: str = "", ax: Axes | None = N
     spread = metrics.spread(result.std)
     ax.plot(times, spread, ":", color=line.get_color(), label=None if name else "spread")
     ax.set(xlabel="time", ylabel="RMSE (solid) and spread (dotted)")
-    _log_scale(ax)
+    log_scale(ax)
     ax.legend(ncols=2, fontsize="small")
     return ax
 
 
 def space_time(
-    values: PyTree, times: Any = None, *, label: str = "", ax: Axes | None = None, **style: Any
+    values: PyTree,
+    times: TimesLike | None = None,
+    *,
+    label: str = "",
+    ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
     """States of shape `(T, ...)` as an image: time across, the flat state up.
 
@@ -70,7 +77,7 @@ def space_time(
 
 
 def field(
-    values: Any,
+    values: Numbers,
     geometry: AbstractGeometry,
     *,
     label: str = "",
@@ -119,7 +126,7 @@ def rank_histogram(members: PyTree, truth: PyTree, *, ax: Axes | None = None) ->
     return ax
 
 
-def history(fit: Any, name: str | None = None, *, ax: Axes | None = None) -> Axes:
+def history(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The loss at each step of `da.tune` or, given its `name`, one parameter."""
     ax, params = _axes(ax), fit.history.params
     if name is not None and name not in params:
@@ -134,7 +141,7 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(7, 3.5), layout="constrained")[1] if ax is None else ax
 
 
-def _log_scale(ax: Axes) -> None:
+def log_scale(ax: Axes) -> None:
     """A logarithmic y axis with plain numbers."""
     ax.set_yscale("log")
     ax.yaxis.set_major_formatter("{x:g}")

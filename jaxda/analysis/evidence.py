@@ -1,62 +1,17 @@
 """What the analyses of a factor take and give."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxda.analysis.info import Info
-from jaxda.core.measurement import Measurement
-from jaxda.localization.neighbors import Reach, Side, Tables
-from jaxda.localization.taper import GaspariCohn
+from jaxda.core.covariance.base import AbstractCovariance
+from jaxda.core.covariance.kinds import Diagonal
+from jaxda.localization.tables import Local
 
-
-class Evidence(NamedTuple):
-    """One cycle's observations, set against a forecast whose covariance is Xᵀ X.
-
-    Attributes:
-        Y: The rows of X as the sensors see them.
-        taper: The localization, if there is any.
-        tables: Its neighbor tables.
-    """
-
-    measurement: Measurement
-    innovation: Float[Array, " m"]
-    Y: Float[Array, "r m"]
-    taper: GaspariCohn | None = None
-    tables: Tables | None = None
-
-    @property
-    def variance(self) -> Float[Array, " m"]:
-        """The variance that the forecast expects of each innovation."""
-        return jnp.sum(self.Y**2, axis=0) + self.measurement.noise.diag()
-
-    def whitened(self) -> tuple[Float[Array, "r m"], Float[Array, " m"]]:
-        """Y and the innovation, in units in which the observation errors are white."""
-        noise = self.measurement.noise
-        return noise.whiten(self.Y.T).T, noise.whiten(self.innovation)
-
-    def reach(self, targets: Side, sources: Side) -> Reach:
-        """The tapered neighbors of `targets` among `sources`."""
-        if self.tables is None or self.taper is None:
-            raise ValueError(
-                "This state has no neighbor tables. Pass it through the filter's `init`."
-            )
-        now = self.measurement
-        return self.tables.reach(
-            targets, sources, now.model.geometry, self.taper, now.cycle, now.observed
-        )
-
-    def everywhere(self, placed: Bool[Array, " places"]) -> Bool[Array, " n"]:
-        """Which elements were reached, given which places were. The placeless always are."""
-        placement = self.measurement.model.placement
-        layers = sum(placement.layers)
-        rest = jnp.full(placement.layout.size - layers * len(placed), self.measurement.any)
-        return placement.join(jnp.broadcast_to(placed, (layers, len(placed))), rest)
-
-    def info(self, analysis: "Analysis", kind: type[Info] = Info, **more: Any) -> Info:
-        """The update's diagnostics."""
-        return kind.of(self.measurement, self.innovation, self.variance, analysis.joint, **more)
+AnyInfo = TypeVar("AnyInfo", bound=Info)
 
 
 class Analysis(NamedTuple):
@@ -73,3 +28,49 @@ class Analysis(NamedTuple):
     factor: Float[Array, "r n"]
     reached: Bool[Array, "*#n"]
     joint: Float[Array, ""] | None = None
+
+
+class Evidence(eqx.Module):
+    """One cycle's observations, set against a forecast whose covariance is Xᵀ X.
+
+    A missing observation has zeros in the first three fields, and an independent error of 1.
+
+    Attributes:
+        values: The observations.
+        innovation: Their departures from the forecast.
+        Y: The rows of X as the sensors see them.
+        noise: The covariance of the observations' errors.
+        observed: Which observations are there.
+        local: What the analyses need in order to localize, or None. Its contents are not public.
+    """
+
+    values: Float[Array, " m"]
+    innovation: Float[Array, " m"]
+    Y: Float[Array, "r m"]
+    noise: AbstractCovariance
+    observed: Bool[Array, " m"]
+    local: Local | None = None
+
+    @property
+    def variance(self) -> Float[Array, " m"]:
+        """The variance that the forecast expects of each innovation."""
+        return jnp.sum(self.Y**2, axis=0) + self.noise.diag()
+
+    def whitened(self) -> tuple[Float[Array, "r m"], Float[Array, " m"]]:
+        """Y and the innovation, in units in which the observation errors are white."""
+        return self.noise.whiten(self.Y.T).T, self.noise.whiten(self.innovation)
+
+    def info(self, analysis: Analysis, kind: type[AnyInfo] = Info, **more: Array) -> AnyInfo:
+        """The update's diagnostics, as a `kind` that may have `more` fields."""
+        return kind.of(self.observed, self.innovation, self.variance, analysis.joint, **more)
+
+
+def independent_variances(evidence: Evidence, user: str) -> Float[Array, " m"]:
+    """The error variances, for an analysis (named by `user`) that cannot take correlations."""
+    if not isinstance(evidence.noise, Diagonal):
+        raise ValueError(
+            f"{user} needs independent observation errors, but `obs_error` is a correlated or "
+            "traced matrix, or `observe` is `NonAdditive`. Give a variance or a vector of "
+            "them, or use a filter without `localization`."
+        )
+    return evidence.noise.diag()

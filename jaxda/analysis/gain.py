@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.analysis.evidence import Analysis, Evidence
+from jaxda.analysis.domain import transform_analysis
+from jaxda.analysis.evidence import Analysis, Evidence, independent_variances
 from jaxda.analysis.kalman_gain import Gain
 from jaxda.analysis.tapered import (
     DENSE_SENSORS,
@@ -18,6 +19,7 @@ from jaxda.linalg.dense.cholesky import inverse_cholesky
 from jaxda.linalg.dense.symmetric import sqrtm
 from jaxda.linalg.dense.transform import transform
 from jaxda.linalg.iterative.solve import inverse_sqrt_poles, solve
+from jaxda.localization.tables import Local
 
 MAX_STEPS = 10_000
 LARGEST, POLES = 1e10, 40  # the rational square root is good to 1e-12 for eigenvalues up to this
@@ -28,11 +30,11 @@ def gain_analysis(
 ) -> Analysis:
     """Move the mean by K times the innovation, and each row of X by K times its row of `shifts`."""
     B, joint = jnp.concatenate([evidence.innovation[None], shifts]), None
-    if evidence.taper is None:
-        (moves, joint), reached = _global_moves(X, evidence, B), evidence.measurement.any
+    if (local := evidence.local) is None:
+        (moves, joint), reached = _global_moves(X, evidence, B), evidence.observed.any()
     else:
-        moves, reached = cross_product(X, evidence.Y, evidence, _tapered_solve(evidence, B.T))
-        moves = _with_placeless(moves, X, evidence, lambda x: _global_moves(x, evidence, B)[0])
+        moves, reached = cross_product(X, evidence.Y, local, _tapered_solve(evidence, local, B.T))
+        moves = _with_placeless(moves, X, local, lambda x: _global_moves(x, evidence, B)[0])
     return Analysis(moves[0], X + moves[1:], reached, joint)
 
 
@@ -40,8 +42,7 @@ def _global_moves(
     X: Float[Array, "r n"], evidence: Evidence, B: Float[Array, "c m"]
 ) -> tuple[Float[Array, "c n"], Float[Array, ""]]:
     """B Kᵀ for the untapered gain, and `Analysis.joint`. B's first row is the innovation."""
-    measurement, d, Y = evidence[:3]
-    noise, (r, m) = measurement.noise, Y.shape
+    d, Y, noise, (r, m) = evidence.innovation, evidence.Y, evidence.noise, evidence.Y.shape
     if m <= r:
         gain = Gain.of(X.T @ Y, Y.T @ Y + noise.dense())
         return B @ gain.matrix.T, gain.joint(d)
@@ -55,24 +56,24 @@ def _global_moves(
 def _with_placeless(
     moves: Float[Array, "c n"],
     X: Float[Array, "r n"],
-    evidence: Evidence,
+    local: Local,
     move: Callable[[Float[Array, "r rest"]], Float[Array, "c rest"]],
 ) -> Float[Array, "c n"]:
     """`moves`, in which the elements with no place get the untapered `move` of their part of X.
 
     A tapered S takes distant observations for independent, so each would correct them in full.
     """
-    placement = evidence.measurement.model.placement
+    placement = local.placement
     rest = placement.split(X)[1]
     return placement.join(placement.split(moves)[0], move(rest)) if rest.size else moves
 
 
-def _tapered_solve(evidence: Evidence, B: Float[Array, "m c"]) -> Float[Array, "m c"]:
-    noise = evidence.measurement.noise
+def _tapered_solve(evidence: Evidence, local: Local, B: Float[Array, "m c"]) -> Float[Array, "m c"]:
+    noise = evidence.noise
     if len(B) <= DENSE_SENSORS:
-        W = inverse_cholesky(sensor_matrix(evidence.Y, evidence) + noise.dense())
+        W = inverse_cholesky(sensor_matrix(evidence.Y, local) + noise.dense())
         return W.T @ (W @ B)
-    multiply, _ = sensor_operator(evidence.Y, evidence)
+    multiply, _ = sensor_operator(evidence.Y, local)
     return solve(lambda V: multiply(V) + noise.mv(V), B, evidence.variance, MAX_STEPS)
 
 
@@ -81,29 +82,31 @@ def tapered_sqrt_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysi
 
     Reference: Whitaker and Hamill (2002), in observation space.
     """
-    evidence.measurement.variances("Square-root covariance `localization`")
+    if (local := evidence.local) is None:
+        return transform_analysis(X, evidence)
+    independent_variances(evidence, "Square-root covariance `localization`")
     Y, d = evidence.whitened()
     if len(d) <= DENSE_SENSORS:
-        S = sensor_matrix(Y, evidence) + jnp.eye(len(d), dtype=d.dtype)
+        S = sensor_matrix(Y, local) + jnp.eye(len(d), dtype=d.dtype)
         W, V = inverse_cholesky(S), inverse_cholesky(S + sqrtm(S))
         mean_part, factor_part = W.T @ (W @ d[:, None]), V.T @ (V @ Y.T)
     else:
-        mean_part, factor_part = _sparse_sqrt_solves(Y, d, evidence)
+        mean_part, factor_part = _sparse_sqrt_solves(Y, d, local)
 
     def untapered(rest: Float[Array, "r rest"]) -> Float[Array, "1+r rest"]:
         new = transform(rest, Y, d)
         return jnp.concatenate([new.increment[None], rest - new.factor])
 
-    moves, reached = cross_product(X, Y, evidence, jnp.hstack([mean_part, factor_part]))
-    moves = _with_placeless(moves, X, evidence, untapered)
+    moves, reached = cross_product(X, Y, local, jnp.hstack([mean_part, factor_part]))
+    moves = _with_placeless(moves, X, local, untapered)
     return Analysis(moves[0], X - moves[1:], reached)
 
 
 def _sparse_sqrt_solves(
-    Y: Float[Array, "r m"], d: Float[Array, " m"], evidence: Evidence
+    Y: Float[Array, "r m"], d: Float[Array, " m"], local: Local
 ) -> tuple[Float[Array, "m 1"], Float[Array, "m r"]]:
     """S⁻¹ d and (S + √S)⁻¹ Yᵀ, from 1 / (s + √s) = Σ w / ((1 + σ) (s + σ))."""
-    multiply, norm = sensor_operator(Y, evidence)
+    multiply, norm = sensor_operator(Y, local)
     diagonal = 1 + jnp.sum(Y**2, axis=0)
 
     def shifted_solve(shift: Array | float, B: Array) -> Array:

@@ -1,13 +1,12 @@
 """What an update reports."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxda.core.measurement import Measurement
 from jaxda.linalg.guards import safe_sqrt
 
 
@@ -28,28 +27,27 @@ class Info(eqx.Module):
     @classmethod
     def of(
         cls,
-        measurement: Measurement,
+        observed: Bool[Array, " m"],
         innovation: Float[Array, " m"],
         variance: Float[Array, " m"],
         joint: Float[Array, ""] | None = None,
-        **more: Any,
+        **more: Array,
     ) -> Self:
         """The info of an update.
 
         Args:
-            measurement: The cycle's observations.
+            observed: Which observations are there.
             innovation: Zero where missing.
             variance: The diagonal of the innovations' covariance S, 1 where missing.
             joint: log det S + dᵀ S⁻¹ d. Without it, each observation counts on its own.
             **more: A subclass's fields.
         """
-        observed = measurement.observed
         if joint is None:
             joint = jnp.sum(jnp.log(variance) + innovation**2 / variance)
         constant = math.log(2 * math.pi) * observed.sum(dtype=innovation.dtype)
         return cls(
             jnp.where(observed, innovation, jnp.nan),
             jnp.where(observed, safe_sqrt(variance), jnp.nan),
-            jnp.where(measurement.any, -(joint + constant) / 2, 0),
+            jnp.where(observed.any(), -(joint + constant) / 2, 0),
             **more,
         )

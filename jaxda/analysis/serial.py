@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxda.analysis.evidence import Analysis, Evidence
+from jaxda.analysis.evidence import Analysis, Evidence, independent_variances
 from jaxda.core.covariance.kinds import Diagonal
-from jaxda.core.measurement import Measurement
 from jaxda.linalg.guards import safe_sqrt
-from jaxda.localization.neighbors import Reach, Side
+from jaxda.localization.neighbors import Pairing
+from jaxda.localization.tables import Neighborhood
 
-SERIAL_TABLES: dict[tuple[Side, Side], int] = {("sensors", "places"): 1, ("sensors", "sensors"): 1}
+ONTO_POINTS, ONTO_SENSORS = Pairing("sensors", "points", 1), Pairing("sensors", "sensors", 1)
+SERIAL_PAIRINGS = {ONTO_POINTS, ONTO_SENSORS}
 
 
 def serial_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysis:
@@ -20,41 +21,39 @@ def serial_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysis:
     anomalies at its turn and a move. The second adds `(x · y) move` to every element x of the
     state, tapered. Row 0 of each block holds the mean's increment, and the rest the anomalies.
     """
-    measurement, d, Y = evidence[:3]
-    noise, constant = measurement.noise, 0.0
-    if evidence.taper is None and not isinstance(noise, Diagonal):
+    d, Y, noise, local = evidence.innovation, evidence.Y, evidence.noise, evidence.local
+    constant = 0.0
+    if local is None and not isinstance(noise, Diagonal):
         (Y, d), variances, constant = evidence.whitened(), jnp.ones_like(d), noise.logdet()
     else:
-        variances = measurement.variances("Serial `localization`")
-    reach = None if evidence.taper is None else evidence.reach("sensors", "sensors")
+        variances = independent_variances(evidence, "Serial `localization`")
+    hood = None if local is None else local.neighborhood(ONTO_SENSORS)
 
     def take_one(block: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         sensor, innovation, variance = row
         y, move, joint = _adjust(block[sensor, 0], innovation, variance)
-        return _regress(block, y, move, reach, sensor), (y, move, joint)
+        return _regress(block, y, move, hood, sensor), (y, move, joint)
 
     sensors = jnp.arange(len(d))
     _, (ys, moves, joints) = jax.lax.scan(take_one, _block(Y[:, None]), (sensors, d, variances))
     joint = constant + joints.sum()
-    spent = (variances == 0) & _is_rounding_error(ys, Y, measurement)
+    spent = (variances == 0) & _is_rounding_error(ys, Y, evidence.values)
     moves = jnp.where(spent[:, None], jnp.nan, moves)
 
-    def replay(anomalies: Float[Array, "r layers k"], reach: Reach | None) -> Array:
+    def replay(anomalies: Float[Array, "r layers k"], hood: Neighborhood | None) -> Array:
         def apply(block: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
-            return _regress(block, row[1], row[2], reach, row[0]), None
+            return _regress(block, row[1], row[2], hood, row[0]), None
 
         return jax.lax.scan(apply, _block(anomalies), (sensors, ys, moves))[0].T
 
-    if evidence.taper is None:
+    if local is None:
         new = replay(X[:, None], None)[:, 0]
-        return Analysis(new[0], new[1:], measurement.any, joint)
-    placement, reach = measurement.model.placement, evidence.reach("sensors", "places")
+        return Analysis(new[0], new[1:], evidence.observed.any(), joint)
+    placement, hood = local.placement, local.neighborhood(ONTO_POINTS)
     placed, rest = placement.split(X)
     rest = _untapered(Y, d, variances) @ rest if rest.size else _block(rest[:, None]).T[:, 0]
-    new = placement.join(replay(placed, reach), rest)
-    return Analysis(
-        new[0], new[1:], evidence.everywhere(_reached(reach, measurement.observed)), joint
-    )
+    new = placement.join(replay(placed, hood), rest)
+    return Analysis(new[0], new[1:], local.everywhere(_reached(hood, evidence.observed)), joint)
 
 
 def _adjust(
@@ -68,10 +67,9 @@ def _adjust(
 
 
 def _is_rounding_error(
-    ys: Float[Array, "m r"], Y: Float[Array, "r m"], measurement: Measurement
+    ys: Float[Array, "m r"], Y: Float[Array, "r m"], values: Float[Array, " m"]
 ) -> Bool[Array, " m"]:
     """Whose anomalies were used up before its turn. An exact observation would divide by them."""
-    values = jnp.where(measurement.observed, measurement.cycle.values, 0)
     epsilon = float(jnp.finfo(Y.dtype).eps)
     return jnp.sum(ys**2, axis=1) <= (100 * epsilon) ** 2 * (jnp.sum(Y**2, axis=0) + values**2)
 
@@ -101,17 +99,17 @@ def _regress(
     block: Float[Array, "k layers 1+r"],
     y: Float[Array, " r"],
     move: Float[Array, " 1+r"],
-    reach: Reach | None,
+    hood: Neighborhood | None,
     sensor: Array,
 ) -> Float[Array, "k layers 1+r"]:
-    if reach is None:
+    if hood is None:
         return block + (block[..., 1:] @ y)[..., None] * move
-    near = reach.neighbors.near[sensor]
-    slopes = reach.weigh(sensor[None], near).T * (block.at[near].get(mode="clip")[..., 1:] @ y)
+    near = hood.neighbors.near[sensor]
+    slopes = hood.weigh(sensor[None], near).T * (block.at[near].get(mode="clip")[..., 1:] @ y)
     return block.at[near].add(slopes[..., None] * move, mode="drop")
 
 
-def _reached(reach: Reach, observed: Array) -> Array:
-    patches, near = reach.neighbors.patches, reach.neighbors.near
-    hits = (jax.vmap(reach.weigh)(patches, near)[:, 0] != 0) & observed[:, None]
-    return jnp.zeros(len(reach.active), bool).at[near].max(hits, mode="drop")
+def _reached(hood: Neighborhood, observed: Array) -> Array:
+    patches, near = hood.neighbors.patches, hood.neighbors.near
+    hits = (jax.vmap(hood.weigh)(patches, near)[:, 0] != 0) & observed[:, None]
+    return jnp.zeros(len(hood.active), bool).at[near].max(hits, mode="drop")

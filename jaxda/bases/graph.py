@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from jaxda.bases.snapshots import distances
-from jaxda.core.space.geometry import AbstractGeometry, Grid
+from jaxda.core.space.geometry import AbstractGeometry, Grid, cells_of, embedded_points
 
 NEIGHBORS_PER_DIMENSION = 4
 
@@ -39,7 +39,7 @@ def neighbor_graph(geometry: AbstractGeometry) -> Graph:
     if isinstance(geometry, Grid):
         pairs = _grid_pairs(np.arange(geometry.size).reshape(geometry.shape), geometry.periodic)
     else:
-        pairs, (cells, mask) = _nearest_pairs(geometry), geometry._cells
+        pairs, (cells, mask) = _nearest_pairs(geometry), cells_of(geometry)
         if cells.ndim > 2:
             mask = np.ones(cells.shape[:-1], bool) if mask is None else mask
             nodes = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)
@@ -66,7 +66,7 @@ def _grid_pairs(
 
 
 def _nearest_pairs(geometry: AbstractGeometry) -> Int[np.ndarray, "2 pair"]:
-    points = geometry._embed(geometry.coordinates)
+    points = embedded_points(geometry)
     count = min(NEIGHBORS_PER_DIMENSION * geometry.dimension + 1, geometry.size)
     nearest = np.ravel(KDTree(points).query(points, count)[1])
     return np.stack([np.arange(geometry.size).repeat(count), nearest])

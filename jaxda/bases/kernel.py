@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 from scipy import optimize
 
 from jaxda.bases.basis import Basis
@@ -24,7 +24,7 @@ LOG_LIMITS = (-23.0, 12.0)  # of a fitted variance or nugget, relative to the sn
 
 
 def gaussian_process(
-    snapshots: Any,
+    snapshots: PyTree,
     rank: int,
     geometry: AbstractGeometry,
     *,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 from scipy import optimize, sparse
 from scipy.sparse.linalg import eigsh, splu
 
@@ -23,7 +23,7 @@ MOST_ITERATIONS = 200
 
 
 def gmrf(
-    snapshots: Any,
+    snapshots: PyTree,
     rank: int,
     geometry: AbstractGeometry,
     *,

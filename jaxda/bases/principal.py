@@ -1,12 +1,11 @@
 """The principal components of snapshots."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxda.bases.basis import Basis
 from jaxda.bases.snapshots import as_rank, as_snapshots, require_placed
@@ -22,7 +21,7 @@ POWER_ITERATIONS = 6
 
 
 def pca(
-    snapshots: Any,
+    snapshots: PyTree,
     rank: int,
     geometry: AbstractGeometry | None = None,
     *,

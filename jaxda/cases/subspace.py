@@ -49,7 +49,7 @@ def reduced(
 
 def error_against_rank(ax: Any, case: Case, twin: Twin, results: dict[str, Result]) -> None:
     """A curve for labels that differ only in a final number; a level for a filter of no rank."""
-    from jaxda.plot import _log_scale
+    from jaxda.plot import log_scale
 
     curves = defaultdict(list)
     for label, result in results.items():
@@ -69,6 +69,6 @@ def error_against_rank(ax: Any, case: Case, twin: Twin, results: dict[str, Resul
     ax.set(xlabel="basis size", ylabel="RMSE")
     ax.locator_params("x", integer=True)
     if ax.dataLim.ymax > 4 * ax.dataLim.ymin:
-        _log_scale(ax)
+        log_scale(ax)
     ax.set_title(case.summary, fontsize="medium")
     ax.legend(ncols=2, fontsize="small")

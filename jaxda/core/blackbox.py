@@ -39,28 +39,29 @@ class BlackBox(eqx.Module):
     def __call__(self, *args: Any) -> Any:
         return self._host.function(*jax.tree.map(np.array, args))
 
-    def _callback(self, name: str, like: PyTree) -> Callable:
-        """The function as JAX can call it, given that its result is shaped `like` this."""
 
-        def on_host(*args: Any) -> PyTree:
-            try:
-                return _conformed(name, self(*args), like)
-            except BaseException as error:
-                self._host.error = error
-                raise
+def as_callback(box: BlackBox, name: str, like: PyTree) -> Callable:
+    """The function as JAX can call it, given that its result is shaped `like` this."""
 
-        @jax.custom_jvp
-        def call(*args: Any) -> PyTree:
-            return jax.pure_callback(on_host, like, *args, vmap_method="sequential")
+    def on_host(*args: Any) -> PyTree:
+        try:
+            return _conformed(name, box(*args), like)
+        except BaseException as error:
+            box._host.error = error
+            raise
 
-        @call.defjvp
-        def refuse(primals: Any, tangents: Any) -> Any:
-            raise TypeError(
-                f"`{name}` is a `BlackBox`, which has no derivatives. Write it in JAX, or use an "
-                "ensemble filter and take no gradient."
-            )
+    @jax.custom_jvp
+    def call(*args: Any) -> PyTree:
+        return jax.pure_callback(on_host, like, *args, vmap_method="sequential")
 
-        return call
+    @call.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise TypeError(
+            f"`{name}` is a `BlackBox`, which has no derivatives. Write it in JAX, or use an "
+            "ensemble filter and take no gradient."
+        )
+
+    return call
 
 
 def _conformed(name: str, result: Any, like: PyTree) -> PyTree:

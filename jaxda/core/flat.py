@@ -7,17 +7,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda.core.base.layout import Layout, cast
 from jaxda.core.base.sharding import shard
-from jaxda.core.blackbox import BlackBox
+from jaxda.core.blackbox import BlackBox, as_callback
 from jaxda.core.covariance.base import AbstractCovariance
-from jaxda.core.covariance.kinds import LowRank
-from jaxda.core.covariance.shorthand import check_covariance, fit_covariance
-from jaxda.core.operators import NonAdditive, PerUnitTime, call_user
+from jaxda.core.covariance.kinds import LowRank, factored
+from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance, fit_covariance
+from jaxda.core.operators import NonAdditive, PerUnitTime, call_user, noise_layout
 from jaxda.core.space.geometry import AbstractGeometry
-from jaxda.core.space.interpolate import Interpolate
+from jaxda.core.space.interpolate import Interpolate, interpolated
 from jaxda.core.space.placement import Placement
 from jaxda.core.space.stencils import Stencil, stencil
 from jaxda.core.system import System
@@ -44,27 +46,19 @@ class FlatSystem(eqx.Module):
 
     system: System
     layout: Layout = eqx.field(static=True)
-    dtype: Any = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+    _mesh: Mesh | None = eqx.field(static=True)
 
-    def __init__(self, system: System, layout: Layout, dtype: Any) -> None:
+    def __init__(
+        self, system: System, layout: Layout, dtype: DTypeLike, mesh: Mesh | None = None
+    ) -> None:
         self.system, self.layout, self.dtype = cast(system, dtype), layout, np.dtype(dtype)
+        self._mesh = mesh
 
     @property
     def size(self) -> int:
         """The length n of the flat state."""
         return self.layout.size
-
-    @property
-    def geometry(self) -> AbstractGeometry:
-        """The system's geometry, which must be there."""
-        if self.system.geometry is None:
-            raise ValueError("The system needs a `geometry`, such as `da.Grid(n, periodic=True)`.")
-        return self.system.geometry
-
-    @property
-    def placement(self) -> Placement:
-        """Which elements lie at which places."""
-        return Placement.of(self.geometry, self.layout)
 
     def propagate(
         self, x: Float[Array, " n"], cycle: Cycle, noise: Float[Array, " w"] | None = None
@@ -112,7 +106,7 @@ class FlatSystem(eqx.Module):
         members = jax.vmap(lambda x, w: self.propagate(x, cycle, w))(members, noise)
         if key is not None and additive is not None:
             members += additive.sample(jax.random.fold_in(key, 1), len(members))
-        return shard(self.system._mesh, members, 0)
+        return shard(self._mesh, members, 0)
 
     def observe(
         self, x: Float[Array, " n"], cycle: Cycle, noise: Float[Array, " v"] | None = None
@@ -122,7 +116,7 @@ class FlatSystem(eqx.Module):
         if eqx.is_array(observe):
             return product(self._matrix("observe", observe, len(observe)), x)
         if isinstance(observe, Interpolate):
-            return observe._read(x, self.placement, self.stencil(cycle))
+            return interpolated(observe, x, placement_of(self), stencil_of(self, cycle))
         predicted = jnp.atleast_1d(jnp.asarray(self._call("observe", observe, x, noise, cycle)))
         if predicted.ndim != 1:
             raise ValueError(
@@ -131,13 +125,7 @@ class FlatSystem(eqx.Module):
             )
         return predicted.astype(self.dtype)
 
-    def stencil(self, cycle: Cycle) -> Stencil:
-        """The interpolation weights of this cycle's locations."""
-        if cycle.locations is None:
-            raise ValueError("`observe=da.Interpolate()` needs observations with `locations`.")
-        return stencil(self.geometry, cycle.locations)
-
-    def covariance(self, name: str, cov: Any) -> AbstractCovariance:
+    def covariance(self, name: str, cov: CovarianceLike) -> AbstractCovariance:
         """A checked covariance of the state, such as a filter's `background`, made to fit."""
         return fit_covariance(name, cov, self.layout, self.dtype)
 
@@ -167,7 +155,7 @@ class FlatSystem(eqx.Module):
         operator = getattr(self.system, name)
         if not isinstance(operator, NonAdditive):
             return None
-        return fit_covariance("cov", operator.cov, operator._noise_layout, self.dtype, "the noise")
+        return fit_covariance("cov", operator.cov, noise_layout(operator), self.dtype, "the noise")
 
     def linearized_noise(self, name: str, of_noise: Callable) -> AbstractCovariance | None:
         """What `inner_noise(name)` adds to `of_noise(noise)`, to first order."""
@@ -176,17 +164,6 @@ class FlatSystem(eqx.Module):
             return None
         return LowRank(linearize(of_noise, jnp.zeros(noise.size, self.dtype))[1](noise.sqrt()))
 
-    def factored(self, sensors: int) -> System:
-        """The system with its constant covariances decomposed, ahead of a loop over cycles."""
-        model_error, obs_error = self.system.model_error, self.system.obs_error
-        rate = model_error.cov if isinstance(model_error, PerUnitTime) else model_error
-        if rate is not None and not callable(rate):
-            fitted = self.covariance("model_error", rate)._factored()
-            model_error = fitted if rate is model_error else PerUnitTime(fitted)
-        if sensors and obs_error is not None and not callable(obs_error):
-            obs_error = self._fit_obs_error(obs_error, sensors)._factored()
-        return self.system.replace(model_error=model_error, obs_error=obs_error)
-
     def _fit_obs_error(self, error: Any, sensors: int) -> AbstractCovariance:
         layout = Layout.vector(sensors)
         return fit_covariance("obs_error", error, layout, self.dtype, "a row of observations")
@@ -194,13 +171,13 @@ class FlatSystem(eqx.Module):
     def _call(self, name: str, operator: Any, x: Array, noise: Array | None, cycle: Cycle) -> Any:
         arguments = {"x": self.layout.unravel(x)}
         if isinstance(operator, NonAdditive):
-            layout, operator = operator._noise_layout, operator.f
+            layout, operator = noise_layout(operator), operator.f
             noise = jnp.zeros(layout.size, self.dtype) if noise is None else noise
             arguments["noise"] = layout.unravel(noise)
         if isinstance(operator, BlackBox):
             result = arguments["x"] if name == "dynamics" else cycle.values
             like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, self.dtype), result)
-            operator = operator._callback(name, like)
+            operator = as_callback(operator, name, like)
         return call_user(name, operator, **arguments, cycle=cycle)
 
     def _matrix(self, name: str, matrix: Array, rows: int) -> Array:
@@ -211,6 +188,42 @@ class FlatSystem(eqx.Module):
                 "its first axis."
             )
         return matrix
+
+
+def geometry_of(model: FlatSystem) -> AbstractGeometry:
+    """The system's geometry, which must be there."""
+    if model.system.geometry is None:
+        raise ValueError("The system needs a `geometry`, such as `da.Grid(n, periodic=True)`.")
+    return model.system.geometry
+
+
+def placement_of(model: FlatSystem) -> Placement:
+    """Which elements lie at which grid points."""
+    return Placement.of(geometry_of(model), model.layout)
+
+
+def stencil_of(model: FlatSystem, cycle: Cycle) -> Stencil:
+    """The interpolation weights of this cycle's locations."""
+    if cycle.locations is None:
+        raise ValueError("`observe=da.Interpolate()` needs observations with `locations`.")
+    return stencil(geometry_of(model), cycle.locations)
+
+
+def mesh_of(model: FlatSystem) -> Mesh | None:
+    """The devices among which the run is split."""
+    return model._mesh
+
+
+def with_factored_errors(model: FlatSystem, sensors: int) -> System:
+    """The system with its constant covariances decomposed, ahead of a loop over cycles."""
+    model_error, obs_error = model.system.model_error, model.system.obs_error
+    rate = model_error.cov if isinstance(model_error, PerUnitTime) else model_error
+    if rate is not None and not callable(rate):
+        fitted = factored(model.covariance("model_error", rate))
+        model_error = fitted if rate is model_error else PerUnitTime(fitted)
+    if sensors and obs_error is not None and not callable(obs_error):
+        obs_error = factored(model._fit_obs_error(obs_error, sensors))
+    return model.system.replace(model_error=model_error, obs_error=obs_error)
 
 
 def _evaluate(name: str, error: Any, cycle: Cycle) -> Any:

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Dense, Diagonal, LowRank
-from jaxda.core.flat import FlatSystem, Linear, linearize
+from jaxda.core.flat import FlatSystem, Linear, linearize, stencil_of
 from jaxda.core.operators import call_user
 from jaxda.core.priors import split_members
 from jaxda.core.space.interpolate import Interpolate
@@ -44,13 +44,18 @@ class Measurement(eqx.Module):
             )
         observed = ~jnp.isnan(cycle.values)
         if isinstance(model.system.observe, Interpolate):
-            observed &= model.stencil(cycle).inside
+            observed &= stencil_of(model, cycle).inside
         noise = model.obs_error(cycle, len(observed))
         measurement = cls(model, cycle, observed, noise)
         if at is not None:
             inner = model.linearized_noise("observe", lambda v: measurement.predict(at, v))
             noise = noise if inner is None else Dense(noise.dense() + inner.dense())
         return cls(model, cycle, observed, _masked(noise, observed, cycle.variances))
+
+    @property
+    def values(self) -> Float[Array, " m"]:
+        """The observations, with 0 for those that are missing."""
+        return jnp.where(self.observed, self.cycle.values, 0)
 
     @property
     def any(self) -> Bool[Array, ""]:
@@ -82,7 +87,7 @@ class Measurement(eqx.Module):
 
     def innovation(self, predicted: Float[Array, " m"]) -> Float[Array, " m"]:
         """The observations minus a prediction."""
-        return self.difference(jnp.where(self.observed, self.cycle.values, 0), predicted)
+        return self.difference(self.values, predicted)
 
     def linearize(self, x: Float[Array, " n"]) -> tuple[Float[Array, " m"], Linear]:
         """The innovation at `x`, and the tangent-linear observation operator there."""
@@ -99,16 +104,6 @@ class Measurement(eqx.Module):
             predicted = first[None] + jax.vmap(self.difference, (0, None))(predicted, first)
         mean, anomalies = split_members(predicted)
         return self.innovation(mean), anomalies
-
-    def variances(self, user: str) -> Float[Array, " m"]:
-        """The error variances, for an analysis (named by `user`) that cannot take correlations."""
-        if not isinstance(self.noise, Diagonal):
-            raise ValueError(
-                f"{user} needs independent observation errors, but `obs_error` is a correlated or "
-                "traced matrix, or `observe` is `NonAdditive`. Give a variance or a vector of "
-                "them, or use a filter without `localization`."
-            )
-        return self.noise.diag()
 
 
 def _masked(

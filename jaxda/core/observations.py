@@ -1,5 +1,8 @@
 """A table of observations: a row for each time and a column for each sensor."""
 
+import copy
+import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -8,11 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxda.core.base.aliases import Numbers, TimeLike, TimesLike
 from jaxda.core.base.checks import as_choice, as_real, require
 from jaxda.core.base.host import HostArray, is_traced, on_host
 from jaxda.core.time import times as timing
-from jaxda.core.time.cycle import Cycle
+from jaxda.core.time.cycle import Cycle, Rows
 from jaxda.core.time.schedule import Schedule
+
+_COLUMNS = {"values": 1, "variances": 1, "_locations": 2}
+"""The fields that hold something of each observation, and how many axes one row of each has.
+Each is sliced with the times, and becomes the field of a `Cycle` that has its name."""
 
 
 class Observations(eqx.Module):
@@ -42,14 +50,14 @@ class Observations(eqx.Module):
 
     def __init__(
         self,
-        times: Any,
-        values: Any,
+        times: TimesLike,
+        values: Numbers,
         *,
-        variances: Any = None,
-        locations: Any = None,
+        variances: Numbers | None = None,
+        locations: Numbers | None = None,
         inputs: PyTree = None,
         time_unit: str = "day",
-        names: Any = None,
+        names: Iterable[str] | None = None,
         units: str | None = None,
     ) -> None:
         times = timing.as_times("times", times)
@@ -90,59 +98,64 @@ class Observations(eqx.Module):
     def __getitem__(self, rows: slice) -> "Observations":
         if not isinstance(rows, slice):
             raise TypeError(f"Observations take a slice of rows, as in `obs[3:4]`, not {rows!r}.")
-        locations = self.locations
-        part = Observations(
-            self.times[rows],
-            self.values[rows],
-            variances=None if self.variances is None else self.variances[rows],
-            locations=locations[rows] if np.ndim(locations) == 3 else locations,  # type: ignore
-            inputs=jax.tree.map(lambda leaf: leaf[rows], self.inputs),
-            time_unit=self.time_unit,
-            names=self.names,
-            units=self.units,
-        )
-        object.__setattr__(part, "_origin", self._origin)
+        if len(self.times[rows]) == 0 or (rows.step or 1) < 0:
+            Observations(self.times[rows], self.values[rows])  # which says what is wrong
+        part = copy.copy(self)
+        for name in ("_times", "inputs", *_by_row(self)):
+            object.__setattr__(part, name, _sliced(getattr(self, name), rows))
         return part
 
-    def cycles(self, t0: Any = None) -> Cycle:
+    def cycles(self, t0: TimeLike | PyTree = None) -> Cycle:
         """Every row as one `Cycle` with a leading time axis, ready for `jax.lax.scan`.
 
         Args:
             t0: When the first forecast starts: a time, a date, or the state that it starts from.
                 By default 0, or the first date.
         """
-        cycles, locations = self._cycles(self._schedule(t0))
-        if locations is not None:
-            cycles = cycles._located(jnp.broadcast_to(locations, (len(self), *locations.shape)))
-        return jax.tree.map(jnp.asarray, cycles)
+        rows = rows_of(self, schedule_of(self, t0))
+        repeated = {k: jnp.broadcast_to(v, (len(self), *v.shape)) for k, v in rows.shared.items()}
+        return jax.tree.map(jnp.asarray, dataclasses.replace(rows.stacked, **repeated))
 
-    def _schedule(self, t0: Any) -> Schedule:
-        origin = None if self._origin is None else self._origin.date
-        return Schedule.of(self.times, origin, self.time_unit, t0)
 
-    def _filled_locations(self) -> Any:
-        """The locations, with a real one in place of each NaN, which would spoil gradients."""
-        if self.locations is None or np.isfinite(self.locations).all():
-            return self.locations
-        known = np.asarray(np.isfinite(self.locations).all(-1))
-        stand_in = self.locations[known][0] if known.any() else 0.0
-        return np.where(known[..., None], self.locations, stand_in)
+def schedule_of(obs: Observations, t0: Any) -> Schedule:
+    """The times of a run over `obs` from `t0`, which is None, a time, a date or a state."""
+    origin = None if obs._origin is None else obs._origin.date
+    return Schedule.of(obs.times, origin, obs.time_unit, t0)
 
-    def _cycles(self, schedule: Schedule) -> tuple[Cycle, Float[Array, "m d"] | None]:
-        """The stacked cycles and, apart from them, locations that every row shares."""
-        locations = self._filled_locations()
-        moving = np.ndim(locations) == 3  # type: ignore
-        cycles = schedule.cycles(
-            values=self.values,
-            variances=self.variances,
-            locations=locations if moving else None,
-            inputs=self.inputs,
-        )
-        return cycles, None if moving else locations
 
-    def _first_cycle(self, schedule: Schedule) -> Cycle:
-        cycles, locations = self._cycles(schedule)
-        return jax.tree.map(lambda rows: rows[0], cycles)._located(locations)
+def rows_of(obs: Observations, schedule: Schedule) -> Rows:
+    """The cycles of that run."""
+    columns = {name: getattr(obs, name.lstrip("_")) for name in _COLUMNS}
+    columns["_locations"] = filled_locations(obs)
+    by_row = {name.lstrip("_"): columns.pop(name) for name in _by_row(obs)}
+    shared = {name.lstrip("_"): column for name, column in columns.items() if column is not None}
+    return Rows(schedule.cycles(inputs=obs.inputs, **by_row), shared)
+
+
+def host_data(obs: Observations) -> tuple[HostArray, HostArray | None]:
+    """The times and the locations, as they compare by content."""
+    return obs._times, obs._locations
+
+
+def filled_locations(obs: Observations) -> Any:
+    """The locations, with a real one in place of each NaN, which would spoil gradients."""
+    if obs.locations is None or np.isfinite(obs.locations).all():
+        return obs.locations
+    known = np.asarray(np.isfinite(obs.locations).all(-1))
+    stand_in = obs.locations[known][0] if known.any() else 0.0
+    return np.where(known[..., None], obs.locations, stand_in)
+
+
+def _by_row(obs: Observations) -> list[str]:
+    """The columns that have a time axis."""
+    arrays = {name: getattr(obs, name.lstrip("_")) for name in _COLUMNS}
+    return [name for name, array in arrays.items() if np.ndim(array) > _COLUMNS[name]]
+
+
+def _sliced(tree: PyTree, rows: slice) -> PyTree:
+    if isinstance(tree, HostArray):
+        return HostArray(tree.array[rows])
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
 class _Origin:

@@ -9,12 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxda.core.base.aliases import Numbers
 from jaxda.core.base.host import HostArray, on_host
 from jaxda.core.base.layout import Layout
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Diagonal
-from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance
+from jaxda.core.covariance.shorthand import Checked, CovarianceLike, check_covariance
 from jaxda.core.covariance.spectral import Spectral
+from jaxda.core.time.cycle import Cycle
 
 
 def as_pytree_function(name: str, function: Any) -> Any:
@@ -68,9 +70,9 @@ def check_error(name: str, error: Any) -> Any:
 class PerUnitTime(eqx.Module):
     """A model error that grows with the interval: each forecast adds `cycle.dt` times `cov`."""
 
-    cov: CovarianceLike
+    cov: Checked
 
-    def __init__(self, cov: CovarianceLike) -> None:
+    def __init__(self, cov: CovarianceLike | Callable) -> None:
         if cov is None:
             raise TypeError("`cov` is None. For no model error, leave `model_error` out.")
         self.cov = check_error("cov", cov)
@@ -86,18 +88,19 @@ class NonAdditive(eqx.Module):
     """
 
     f: Callable
-    cov: CovarianceLike
+    cov: Checked
 
     def __init__(self, f: Callable, cov: CovarianceLike) -> None:
         self.f = as_pytree_function("f", f)
         self.cov = check_covariance("cov", cov)
 
-    @property
-    def _noise_layout(self) -> Layout:
-        return Layout.of(_shaped_like(self.cov))
+
+def noise_layout(operator: NonAdditive) -> Layout:
+    """The structure of the noise that the operator takes."""
+    return Layout.of(_shaped_like(operator.cov))
 
 
-def _shaped_like(cov: CovarianceLike) -> PyTree:
+def _shaped_like(cov: Checked) -> PyTree:
     """Something with the shape of the noise that has the covariance `cov`."""
     if isinstance(cov, Mapping):
         return {key: _shaped_like(part) for key, part in cov.items()}
@@ -117,7 +120,7 @@ class Select(eqx.Module):
 
     _indices: HostArray = eqx.field(static=True)
 
-    def __init__(self, indices: Any) -> None:
+    def __init__(self, indices: Numbers) -> None:
         array = np.atleast_1d(on_host("indices", indices))
         if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "iu":
             raise TypeError(
@@ -131,18 +134,20 @@ class Select(eqx.Module):
         """The positions, as given."""
         return self._indices.array
 
-    def _positions(self, size: int) -> Int[np.ndarray, " m"]:
-        for index in self.indices[(self.indices >= size) | (self.indices < -size)][:1]:
-            raise ValueError(
-                f"`observe` selects index {index}, which is out of range for a state of {size} "
-                f"elements. Give `indices` from 0 to {size - 1}."
-            )
-        return self.indices % size
-
-    def __call__(self, x: PyTree, cycle: Any = None) -> Float[Array, " m"]:
+    def __call__(self, x: PyTree, cycle: Cycle | None = None) -> Float[Array, " m"]:
         flat = Layout.of(x).ravel(x)
-        positions = self._positions(len(flat))
+        positions = selected_positions(self, len(flat))
         strides = np.diff(positions)
         if len(strides) and strides[0] > 0 and (strides == strides[0]).all():  # no gather needed
             return jax.lax.slice(flat, [positions[0]], [positions[-1] + 1], [strides[0]])
         return flat[positions]
+
+
+def selected_positions(select: Select, size: int) -> Int[np.ndarray, " m"]:
+    """The indices as positions from 0 in a state of this `size`."""
+    for index in select.indices[(select.indices >= size) | (select.indices < -size)][:1]:
+        raise ValueError(
+            f"`observe` selects index {index}, which is out of range for a state of {size} "
+            f"elements. Give `indices` from 0 to {size - 1}."
+        )
+    return select.indices % size

@@ -13,7 +13,12 @@ from jaxda.core.base.checks import as_finite
 from jaxda.core.base.layout import Layout
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import LowRank
-from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance, fit_covariance
+from jaxda.core.covariance.shorthand import (
+    Checked,
+    CovarianceLike,
+    check_covariance,
+    fit_covariance,
+)
 
 
 def as_state(name: str, tree: Any) -> PyTree:
@@ -45,9 +50,9 @@ class Gaussian(eqx.Module):
     """
 
     mean: PyTree
-    cov: CovarianceLike
+    cov: Checked
 
-    def __init__(self, mean: Any, cov: CovarianceLike) -> None:
+    def __init__(self, mean: PyTree, cov: CovarianceLike) -> None:
         self.mean = as_state("mean", mean)
         self.cov = check_covariance("cov", cov)
 
@@ -81,7 +86,7 @@ class Ensemble(eqx.Module):
 
     members: PyTree
 
-    def __init__(self, members: Any) -> None:
+    def __init__(self, members: PyTree) -> None:
         self.members = as_state("members", members)
         counts = {leaf.shape[:1] for leaf in jax.tree.leaves(self.members)}
         if len(counts) > 1 or () in counts:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxda.core.base.errors import warn
 from jaxda.core.base.layout import cast
 from jaxda.core.flat import FlatSystem
-from jaxda.core.observations import Observations
+from jaxda.core.observations import Observations, rows_of
 from jaxda.core.time.cycle import Cycle
 from jaxda.core.time.schedule import Schedule
 
@@ -26,7 +26,7 @@ def warn_of_rough_time(model: FlatSystem, obs: Observations, schedule: Schedule)
         return
     if schedule.stepped:
         victim = "a state that was stepped by hand keeps only its rounded time"
-    elif _reads_time(model, obs._first_cycle(schedule)):
+    elif _reads_time(model, rows_of(obs, schedule).first):
         victim = "the system reads the time"
     else:
         return

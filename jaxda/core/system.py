@@ -1,16 +1,15 @@
 """The description of a dynamical system and how it is observed."""
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-from jax.sharding import Mesh
 
+from jaxda.core.base.aliases import Numbers
 from jaxda.core.base.checks import as_finite, require_type
-from jaxda.core.covariance.shorthand import simplified
-from jaxda.core.operators import NonAdditive, as_pytree_function, check_error
+from jaxda.core.covariance.shorthand import CovarianceLike, simplified
+from jaxda.core.operators import NonAdditive, PerUnitTime, as_pytree_function, check_error
 from jaxda.core.space.geometry import AbstractGeometry
 from jaxda.core.space.interpolate import Interpolate
 
@@ -38,15 +37,14 @@ class System(eqx.Module):
     obs_error: Any
     geometry: AbstractGeometry | None
     residual: Callable | None
-    _mesh: Mesh | None = eqx.field(static=True, init=False, repr=False)  # a run's `devices`
 
     def __init__(
         self,
-        dynamics: Any,
-        observe: Any,
+        dynamics: Numbers | Callable | NonAdditive,
+        observe: Numbers | Callable | NonAdditive | Interpolate,
         *,
-        model_error: Any = None,
-        obs_error: Any = None,
+        model_error: CovarianceLike | PerUnitTime | Callable | None = None,
+        obs_error: CovarianceLike | Callable | None = None,
         geometry: AbstractGeometry | None = None,
         residual: Callable | None = None,
     ) -> None:
@@ -60,16 +58,10 @@ class System(eqx.Module):
         self.obs_error = simplified(check_error("obs_error", obs_error))
         self.geometry = geometry
         self.residual = None if residual is None else as_pytree_function("residual", residual)
-        self._mesh = None
 
     def replace(self, **changes: Any) -> "System":
         """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)._on(self._mesh)
-
-    def _on(self, mesh: Mesh | None) -> "System":
-        system = copy.copy(self)
-        object.__setattr__(system, "_mesh", mesh)
-        return system
+        return dataclasses.replace(self, **changes)
 
 
 def _as_operator(name: str, operator: Any) -> Any:

@@ -1,100 +1,142 @@
-"""What the built-in filters share, so that each one is its mathematics and nothing else."""
+"""What filters of the flat state share, so that each one is its mathematics and nothing else."""
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxda.analysis.domain import domain_pairing
+from jaxda.analysis.evidence import Evidence
+from jaxda.analysis.serial import SERIAL_PAIRINGS
+from jaxda.analysis.tapered import tapered_pairings
+from jaxda.core.base.aliases import Key, TimeLike
 from jaxda.core.base.checks import as_key, require_type
 from jaxda.core.base.layout import Layout, cast
-from jaxda.core.base.sharding import shard
+from jaxda.core.base.sharding import mesh_in_use, shard
 from jaxda.core.blackbox import black_boxes
-from jaxda.core.flat import FlatSystem
-from jaxda.core.observations import Observations
+from jaxda.core.flat import FlatSystem, mesh_of
+from jaxda.core.measurement import Measurement
+from jaxda.core.observations import Observations, rows_of
 from jaxda.core.priors import Ensemble, Gaussian, Prior
 from jaxda.core.rough_time import warn_of_rough_time
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle, unless_idle
-from jaxda.filters.preconditions import PRIORS, check_problem, shape_of, start_of
+from jaxda.core.time.schedule import Schedule
+from jaxda.filters.evidence import evidence_of, tables_for
+from jaxda.filters.preconditions import check_problem
 from jaxda.filters.protocol import AbstractFilter
-from jaxda.filters.state import AbstractEstimate, Members, State
+from jaxda.filters.smoother import AbstractSmoother
+from jaxda.filters.start import PRIORS, PriorLike, resolve_start
+from jaxda.filters.state import AbstractEstimate, Members, State, model_for
 from jaxda.linalg.guards import full_precision
+from jaxda.localization.neighbors import Pairing
+from jaxda.localization.tables import Tables
+from jaxda.localization.taper import GaspariCohn
 
-Key = PRNGKeyArray | None
+F = TypeVar("F", bound="AbstractFlatFilter")
 
 
 class AbstractFlatFilter(AbstractFilter):
-    """A filter of the flat state vector.
+    """A filter of the flat state vector. A subclass gives `start`, `predict` and `correct`.
 
     This class keeps the time, the random key and the state's structure, casts everything to the
-    run's dtype, and asks for full-precision products. A subclass gives `_start`, `_forecast` and
-    `_update`, each of which is handed a key of its own if the run has one.
+    run's dtype, and asks for full-precision products. Each of the three methods is handed a key of
+    its own, if the run has one. If the subclass has a field `localization`, it also gets neighbor
+    tables, to pass on to `evidence`.
     """
 
-    _differentiates: ClassVar[tuple[str, ...]] = ("dynamics", "observe")
+    differentiates: ClassVar[tuple[str, ...]] = ("dynamics", "observe")
     """Which of the system's operators need derivatives, and so cannot be a `BlackBox`."""
 
     _is_kalman_when_linear: ClassVar[bool] = False
-    """Whether its likelihood is exact on a linear system, so that `tune` can give errors."""
 
     def __init_subclass__(cls, init: bool = True) -> None:
         """`init=False` tells type checkers that a subclass inherits its constructor."""
         super().__init_subclass__()
 
     @abc.abstractmethod
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Any:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> AbstractEstimate:
         """The estimate of a prior. `cycle` is the first one, for its shapes."""
 
     @abc.abstractmethod
-    def _forecast(self, model: FlatSystem, estimate: Any, cycle: Cycle, key: Key) -> Any:
+    def predict(
+        self, model: FlatSystem, estimate: PyTree, cycle: Cycle, key: Key
+    ) -> AbstractEstimate:
         """The estimate at the end of the cycle's interval."""
 
     @abc.abstractmethod
-    def _update(
-        self, model: FlatSystem, estimate: Any, cycle: Cycle, plan: Any, key: Key
+    def correct(
+        self, model: FlatSystem, estimate: PyTree, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Any, Any]:
         """The estimate given the cycle's observations, and an `Info`."""
 
-    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> Any:
-        """Check concrete values on the host, and build what `_update` needs for `obs`."""
-        return None
+    def check(self, model: FlatSystem, system: System, obs: Observations) -> None:
+        """Refuse a problem before it runs. `system` and `obs` are concrete where the user's are."""
 
-    def _resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
-        """An earlier estimate if this filter can go on with it, or None to start afresh from it."""
+    def resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
+        """An earlier estimate if this filter can go on with it, or None to `start` from it."""
         any_prior = Gaussian(model.layout.unravel(estimate.mean), 1.0)
-        own = jax.eval_shape(lambda: self._start(model, any_prior, cycle, jax.random.key(0)))
+        own = jax.eval_shape(lambda: self.start(model, any_prior, cycle, jax.random.key(0)))
         return estimate if Layout.of(own) == Layout.of(estimate) else None
 
+    def prepare(self, model: FlatSystem) -> Self:
+        """The filter, with any work on its settings done that each cycle should not repeat."""
+        return self
+
+    def review(self, info: PyTree) -> None:
+        """Warn of anything in a finished run's concrete diagnostics that must not go unnoticed."""
+
+    def evidence(
+        self,
+        measurement: Measurement,
+        innovation: Float[Array, " m"],
+        Y: Float[Array, "r m"],
+        tables: Tables | None,
+    ) -> Evidence:
+        """The measurement as the analyses take it, under this filter's `localization`."""
+        return evidence_of(measurement, innovation, Y, self._taper, tables)
+
     def init(
-        self, system: System, prior: Any, obs: Observations, *, key: Key = None, t0: Any = None
+        self,
+        system: System,
+        prior: PriorLike,
+        obs: Observations,
+        *,
+        key: Key = None,
+        t0: TimeLike | None = None,
     ) -> State:
         require_type("prior", prior, (Gaussian, Ensemble, State), PRIORS)
-        schedule = check_problem(system, obs, start_of(prior, t0, obs))
-        self._refuse_black_boxes(system)
-        key = None if key is None else as_key(key)
-        count = np.int32(0)
+        schedule, layout, dtype, _ = resolve_start(prior, obs, t0)
+        check_problem(system, obs, schedule)
+        self._check_system(system, obs, schedule)
+        key, count, source = None if key is None else as_key(key), np.int32(0), prior
         if isinstance(prior, State):
-            key, count = key if prior.key is None else prior.key, prior.count
-        layout, dtype = shape_of(prior)
-        model = FlatSystem(system, layout, dtype)
+            key, count, source = (
+                key if prior.key is None else prior.key,
+                prior.count,
+                prior.estimate,
+            )
+        model, tables = FlatSystem(system, layout, dtype, mesh_in_use()), None
         warn_of_rough_time(model, obs, schedule)
-        plan = self._plan(model, system, obs) if obs.sensors else None
-        source = prior.estimate if isinstance(prior, State) else prior
-        estimate = _begin(self, model, source, obs._first_cycle(schedule), key)
-        time, count, plan = cast((jnp.asarray(schedule.start), count, plan), dtype)
-        return State(time, key, count, estimate, plan, layout, schedule.clock)
+        if obs.sensors:
+            self.check(model, system, obs)
+            if self._taper is not None:
+                tables = tables_for(model, obs, self._taper, self._pairings(obs.sensors))
+        estimate = _begin(self, model, source, rows_of(obs, schedule).first, key)
+        time, count, tables = cast((jnp.asarray(schedule.start), count, tables), dtype)
+        return State(time, key, count, estimate, tables, layout, schedule.clock, mesh_of(model))
 
     @full_precision
     def forecast(self, system: System, state: State, cycle: Cycle) -> State:
-        self, model, cycle = self._bind(system, state, cycle)
+        self, model, cycle = bind(self, system, state, cycle)
 
         def advance(state: State, cycle: Cycle) -> State:
-            estimate = self._forecast(model, state.estimate, cycle, _next_key(state))
+            estimate = self.predict(model, state.estimate, cycle, next_key(state))
             return dataclasses.replace(
                 state, time=cycle.time, count=state.count + 1, estimate=estimate
             )
@@ -103,31 +145,57 @@ class AbstractFlatFilter(AbstractFilter):
 
     @full_precision
     def update(self, system: System, state: State, cycle: Cycle) -> tuple[State, Any]:
-        self, model, cycle = self._bind(system, state, cycle)
-        estimate, info = self._update(model, state.estimate, cycle, state.plan, _next_key(state))
+        self, model, cycle = bind(self, system, state, cycle)
+        estimate, info = self.correct(model, state.estimate, cycle, state.plan, next_key(state))
         estimate = _sharded(self, model, estimate)
         return dataclasses.replace(state, count=state.count + 1, estimate=estimate), info
 
-    def _bind(self, system: System, state: State, cycle: Cycle) -> tuple[Any, FlatSystem, Cycle]:
-        """This filter, the system and the cycle, in the state's layout and dtype."""
-        require_type("state", state, State, "a state from this filter's `init`")
-        dtype = state.time.dtype
-        times = (jnp.asarray(time, dtype) for time in (cycle.start, cycle.time, cycle.dt))
-        cycle = eqx.tree_at(lambda c: (c.start, c.time, c.dt), cast(cycle, dtype), tuple(times))
-        return cast(self, dtype), FlatSystem(system, state.layout, dtype), cycle
+    @property
+    def _taper(self) -> GaspariCohn | None:
+        return getattr(self, "localization", None)
 
-    @full_precision
-    def _prepare(self, system: System, state: State, sensors: int) -> System:
-        return FlatSystem(system, state.layout, state.time.dtype).factored(sensors)
+    def _pairings(self, sensors: int) -> set[Pairing]:
+        """The neighbor tables to build: by default, those of every analysis."""
+        return {domain_pairing(), *tapered_pairings(sensors), *SERIAL_PAIRINGS}
 
-    def _refuse_black_boxes(self, system: System) -> None:
-        for name in self._differentiates:
+    def _smoother(self) -> AbstractSmoother | None:
+        """What `da.smooth` revises this filter's analyses with."""
+        return None
+
+    def _check_system(self, system: System, obs: Observations, schedule: Schedule) -> None:
+        """Like `check`, but also for a forecast with no observations."""
+        for name in self.differentiates:
             if black_boxes(getattr(system, name)):
-                others = [kind for kind in built_in_filters() if name not in kind._differentiates]
+                others = [kind for kind in built_in_filters() if name not in kind.differentiates]
                 raise TypeError(
                     f"{type(self).__name__} needs the derivatives of `{name}`, which a `BlackBox` "
                     f"lacks. Write it in JAX, or use {', '.join(k.__name__ for k in others)}."
                 )
+
+
+def bind(filter: F, system: System, state: State, cycle: Cycle) -> tuple[F, FlatSystem, Cycle]:
+    """The filter, the system and the cycle, in the state's layout and dtype."""
+    require_type("state", state, State, "a state from this filter's `init`")
+    dtype = state.time.dtype
+    times = (jnp.asarray(time, dtype) for time in (cycle.start, cycle.time, cycle.dt))
+    cycle = eqx.tree_at(lambda c: (c.start, c.time, c.dt), cast(cycle, dtype), tuple(times))
+    return cast(filter, dtype), model_for(system, state), cycle
+
+
+def smoother_of(filter: AbstractFilter) -> AbstractSmoother:
+    """The smoother that the filter names."""
+    if isinstance(filter, AbstractFlatFilter) and (smoother := filter._smoother()) is not None:
+        return smoother
+    kinds = (k for k in built_in_filters() if k._smoother is not AbstractFlatFilter._smoother)
+    raise TypeError(
+        f"`filter` is a {type(filter).__name__}, which `da.smooth` has no smoother for. Use one of "
+        f"{', '.join(kind.__name__ for kind in kinds)}."
+    )
+
+
+def is_kalman_when_linear(filter: AbstractFilter) -> bool:
+    """Whether the filter's likelihood is exact on a linear system."""
+    return isinstance(filter, AbstractFlatFilter) and filter._is_kalman_when_linear
 
 
 _STREAM = 0x6A61  # keeps a filter's draws apart from those of `simulate` with the same key
@@ -141,17 +209,17 @@ def _begin(
     filter, cycle = cast((filter, cycle), model.dtype)
     estimate = None
     if isinstance(source, AbstractEstimate):
-        estimate = filter._resume(model, source, cycle)
+        estimate = filter.resume(model, source, cycle)
         source = source.as_prior(model.layout) if estimate is None else None
     if estimate is None:
         key = None if key is None else jax.random.fold_in(key, _STREAM + 1)
-        estimate = cast(filter._start(model, source, cycle, key), model.dtype)
+        estimate = cast(filter.start(model, source, cycle, key), model.dtype)
     return _sharded(filter, model, estimate)
 
 
 def _sharded(filter: AbstractFilter, model: FlatSystem, estimate: Any) -> Any:
     """The estimate with its members split among the run's devices, if it names any."""
-    if (mesh := model.system._mesh) is None:
+    if (mesh := mesh_of(model)) is None:
         return estimate
     if not isinstance(estimate, Members):
         raise ValueError(
@@ -166,7 +234,8 @@ def _sharded(filter: AbstractFilter, model: FlatSystem, estimate: Any) -> Any:
     return dataclasses.replace(estimate, members=shard(mesh, estimate.members, 0))
 
 
-def _next_key(state: State) -> Key:
+def next_key(state: State) -> Key:
+    """The key of the state's next forecast or update."""
     if state.key is None:
         return None
     return jax.random.fold_in(jax.random.fold_in(state.key, _STREAM), state.count)

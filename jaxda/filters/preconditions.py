@@ -3,56 +3,24 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxda.core.base.checks import require_type
 from jaxda.core.base.errors import warn
 from jaxda.core.base.host import is_traced
-from jaxda.core.base.layout import Layout
 from jaxda.core.covariance.shorthand import is_singular
-from jaxda.core.observations import Observations
+from jaxda.core.observations import Observations, filled_locations
 from jaxda.core.operators import NonAdditive, PerUnitTime
-from jaxda.core.priors import Ensemble, Gaussian
+from jaxda.core.space.geometry import check_locations
 from jaxda.core.space.interpolate import Interpolate
 from jaxda.core.space.stencils import stencil
 from jaxda.core.system import System
 from jaxda.core.time.schedule import Schedule
-from jaxda.filters.state import State
-
-PRIORS = "a `da.Gaussian`, a `da.Ensemble`, or the `.state` of an earlier result"
 
 
-def shape_of(prior: Any) -> tuple[Layout, Any]:
-    """The layout and dtype of a run from a prior or from any filter's state."""
-    if isinstance(prior, Gaussian | Ensemble):
-        return prior.layout, prior.dtype
-    if isinstance(prior, State):
-        return prior.layout, prior.time.dtype
-    if not (hasattr(prior, "time") and hasattr(prior, "std")):
-        raise TypeError(f"`prior` must be {PRIORS}, but got {type(prior).__name__}.")
-    return Layout.of(prior.mean), jnp.result_type(*jax.tree.leaves(prior.mean))
-
-
-def start_of(prior: Any, t0: Any, obs: Observations) -> Any:
-    """What a run starts from, as `Observations.cycles` takes it: an earlier state, or `t0`."""
-    require_type("obs", obs, Observations, "`da.Observations(times, values)`")
-    if not hasattr(prior, "time"):
-        return t0
-    if t0 is not None and not is_traced((t0, prior.time)):
-        own, given = (obs._schedule(start).dt[0] for start in (prior, t0))
-        if not np.isclose(own, given, rtol=1e-3, atol=0):
-            raise ValueError(
-                f"`t0` is {t0}, but `prior` is a state, which holds at its own time, "
-                f"{prior.time}. Leave `t0` out."
-            )
-    return prior
-
-
-def check_problem(system: System, obs: Observations, start: Any) -> Schedule:
-    """The run's schedule, after the checks that every filter needs."""
+def check_problem(system: System, obs: Observations, schedule: Schedule) -> None:
+    """The checks that every filter needs."""
     require_type("system", system, System, "a `da.System`")
-    schedule = obs._schedule(start)
     warn_of_uneven_model_error(system, schedule)
     has_error = system.obs_error is not None or obs.variances is not None
     if obs.sensors and not has_error and not isinstance(system.observe, NonAdditive):
@@ -62,7 +30,6 @@ def check_problem(system: System, obs: Observations, start: Any) -> Schedule:
         )
     if obs.sensors and isinstance(system.observe, Interpolate):
         warn_of_outsiders(system, obs)
-    return schedule
 
 
 def warn_of_uneven_model_error(system: System, schedule: Schedule) -> None:
@@ -85,8 +52,8 @@ def warn_of_outsiders(system: System, obs: Observations) -> None:
     """Warn of observations that `Interpolate` will leave out."""
     if obs.locations is None or system.geometry is None:
         raise ValueError("`observe=da.Interpolate()` needs observations with `locations`.")
-    system.geometry._check_locations(obs.locations)
-    locations = obs._filled_locations()
+    check_locations(system.geometry, obs.locations)
+    locations = filled_locations(obs)
     with jax.ensure_compile_time_eval():
         inside = _inside(system.geometry, locations.reshape(-1, locations.shape[-1]))
     lost = ~np.asarray(inside).reshape(locations.shape[:-1]) & np.isfinite(obs.locations).all(-1)

@@ -6,11 +6,12 @@ from typing import Any
 
 import equinox as eqx
 
+from jaxda.core.base.aliases import Key
 from jaxda.core.flat import FlatSystem
 from jaxda.core.observations import Observations
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import Key
 from jaxda.filters.state import AbstractEstimate
+from jaxda.localization.tables import Tables
 
 Link = Callable[[Any], Any]
 """What a forecast or an update does to the held estimate of an earlier time."""
@@ -25,7 +26,7 @@ class AbstractSmoother(eqx.Module):
 
     filter: eqx.AbstractVar[Any]
 
-    def goes_backward(self, prior: Any, obs: Observations) -> bool:
+    def goes_backward(self, start: Any, obs: Observations) -> bool:
         """Whether the whole interval is cheaper that way than with a lag as long as the run."""
         return True
 
@@ -39,7 +40,7 @@ class AbstractSmoother(eqx.Module):
 
     @abc.abstractmethod
     def update(
-        self, model: FlatSystem, forecast: Any, cycle: Cycle, plan: Any, key: Key
+        self, model: FlatSystem, forecast: Any, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Any, Any, Link]:
         """The filter's analysis and info, and their link."""
 

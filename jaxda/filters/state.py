@@ -1,16 +1,20 @@
 """The state of every built-in filter, and the estimates that the families keep inside it."""
 
 import abc
+import dataclasses
 from typing import TYPE_CHECKING, Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxda.core.base.layout import Layout
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Dense, LowRank
+from jaxda.core.flat import FlatSystem
 from jaxda.core.priors import Ensemble, Gaussian, Prior, split_members
+from jaxda.core.system import System
 from jaxda.core.time.times import Clock
 from jaxda.linalg.guards import safe_sqrt
 
@@ -107,6 +111,7 @@ class State(eqx.Module):
     plan: Any
     layout: Layout = eqx.field(static=True)
     clock: Clock = eqx.field(static=True)
+    _mesh: Mesh | None = eqx.field(static=True, default=None, repr=False)  # a run's `devices`
 
     @property
     def mean(self) -> PyTree:
@@ -130,3 +135,13 @@ class State(eqx.Module):
         if members is None:
             raise AttributeError("This filter has no `members`: it keeps no ensemble.")
         return self.layout.unravel(members)
+
+
+def model_for(system: System, state: State) -> FlatSystem:
+    """The system in the state's layout and dtype, and on its devices."""
+    return FlatSystem(system, state.layout, state.time.dtype, state._mesh)
+
+
+def ended(state: State, clock: Clock) -> State:
+    """The state that a run returns: it knows its exact time, and is tied to no devices."""
+    return dataclasses.replace(state, clock=clock, _mesh=None)

@@ -5,8 +5,9 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxda.core.base.aliases import Setting
 from jaxda.core.base.checks import as_setting, require_type
 from jaxda.core.base.host import is_traced, on_host
 
@@ -27,7 +28,7 @@ class GaspariCohn(eqx.Module):
     half_width: Float[Array, ""]
     max_half_width: float = eqx.field(static=True)
 
-    def __init__(self, half_width: Any, max_half_width: float | None = None) -> None:
+    def __init__(self, half_width: Setting, max_half_width: float | None = None) -> None:
         self.half_width = as_setting("half_width", half_width, above=0)
         if max_half_width is None and is_traced(half_width):
             raise ValueError(
@@ -36,20 +37,22 @@ class GaspariCohn(eqx.Module):
             )
         limit = on_host("max_half_width", half_width if max_half_width is None else max_half_width)
         self.max_half_width = float(as_setting("max_half_width", limit, above=0))
-        if not is_traced(half_width) and self._exceeds(np.asarray(self.half_width)):
+        if not is_traced(half_width) and exceeds(self, np.asarray(self.half_width)):
             raise ValueError(EXCEEDED)
-
-    def _exceeds(self, half_width: Any) -> Bool[Array, ""]:
-        return half_width > self.max_half_width * (1 + 1e-6)  # allows for rounding to float32
 
     def __call__(self, distance: Float[Any, "*shape"]) -> Float[Array, "*shape"]:
         """The weights at these distances. They are NaN if `max_half_width` is exceeded."""
         half_width = jnp.asarray(self.half_width, jnp.result_type(distance, float))
-        s = jnp.abs(distance) * jnp.where(self._exceeds(half_width), jnp.nan, 1 / half_width)
+        s = jnp.abs(distance) * jnp.where(exceeds(self, half_width), jnp.nan, 1 / half_width)
         near, far = jnp.minimum(s, 1), jnp.clip(s, 1, 2)
         inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
         outer = (2 - far) ** 4 * (2 * far**2 + 4 * far - 1) / (24 * far)  # factored: never negative
         return jnp.where(s < 1, inner, outer)
+
+
+def exceeds(taper: GaspariCohn, half_width: Float[ArrayLike, ""]) -> Bool[Array, ""]:
+    """Whether `half_width` is more than the taper's neighbor tables serve."""
+    return half_width > taper.max_half_width * (1 + 1e-6)  # type: ignore # allows for float32
 
 
 EXCEEDED = (

@@ -1,11 +1,10 @@
 """Linear advection on a ring."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxda.core.base.aliases import Numbers, Setting
 from jaxda.core.base.checks import as_setting, as_size
 from jaxda.core.time.cycle import Cycle
 from jaxda.models.lorenz import require_state_shape
@@ -26,7 +25,7 @@ class Advection(eqx.Module):
     damping: Float[Array, ""]
     n: int = eqx.field(static=True)
 
-    def __init__(self, n: int = 1000, velocity: Any = 1.0, damping: Any = 1.0) -> None:
+    def __init__(self, n: int = 1000, velocity: Numbers = 1.0, damping: Setting = 1.0) -> None:
         self.n = as_size("n", n, least=2)
         self.velocity = as_setting("velocity", velocity)
         self.damping = as_setting("damping", damping, above=0)

@@ -1,11 +1,10 @@
 """The heat equation on the unit square."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxda.core.base.aliases import Numbers
 from jaxda.core.base.checks import as_finite, as_setting, as_size, require
 from jaxda.core.time.cycle import Cycle
 from jaxda.models.lorenz import require_state_shape
@@ -30,7 +29,11 @@ class Heat(eqx.Module):
     dt: float = eqx.field(static=True)
 
     def __init__(
-        self, n: int = 32, diffusivity: Any = 1.0, source: Any = 0.0, dt: float | None = None
+        self,
+        n: int = 32,
+        diffusivity: Numbers = 1.0,
+        source: Numbers = 0.0,
+        dt: float | None = None,
     ) -> None:
         self.n = as_size("n", n)
         self.dt = self.spacing**2 / 5 if dt is None else as_time_step(dt)

@@ -1,13 +1,13 @@
 """The Kuramoto-Sivashinsky equation."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxda.core.base.aliases import Setting
 from jaxda.core.base.checks import as_setting, as_size
 from jaxda.core.time.cycle import Cycle
 from jaxda.models.lorenz import require_state_shape
@@ -32,7 +32,7 @@ class KuramotoSivashinsky(eqx.Module):
     n: int = eqx.field(static=True)
     dt: float = eqx.field(static=True)
 
-    def __init__(self, n: int = 128, length: Any = 32 * math.pi, dt: float = 0.5) -> None:
+    def __init__(self, n: int = 128, length: Setting = 32 * math.pi, dt: float = 0.5) -> None:
         self.n = as_size("n", n, least=4)
         self.length = as_setting("length", length, above=0)
         self.dt = as_time_step(dt)

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxda.core.base.aliases import Numbers, Setting
 from jaxda.core.base.checks import as_finite, as_setting, as_size
 from jaxda.core.base.layout import Layout
 from jaxda.core.time.cycle import Cycle
@@ -39,14 +40,16 @@ class Lorenz63(eqx.Module):
     dt: float = eqx.field(static=True)
 
     def __init__(
-        self, sigma: Any = 10.0, rho: Any = 28.0, beta: Any = 8 / 3, dt: float = 0.01
+        self, sigma: Setting = 10.0, rho: Setting = 28.0, beta: Setting = 8 / 3, dt: float = 0.01
     ) -> None:
         self.sigma = as_setting("sigma", sigma)
         self.rho = as_setting("rho", rho)
         self.beta = as_setting("beta", beta)
         self.dt = as_time_step(dt)
 
-    def vector_field(self, t: Any, x: Float[Array, "3"], args: Any = None) -> Float[Array, "3"]:
+    def vector_field(
+        self, t: Setting, x: Float[Array, "3"], args: PyTree = None
+    ) -> Float[Array, "3"]:
         """The tendency, in diffrax's form."""
         a, b, c = x
         return jnp.stack([self.sigma * (b - a), a * (self.rho - c) - b, a * b - self.beta * c])
@@ -66,12 +69,14 @@ class Lorenz96(eqx.Module):
     n: int = eqx.field(static=True)
     dt: float = eqx.field(static=True)
 
-    def __init__(self, n: int = 40, forcing: Any = 8.0, dt: float = 0.05) -> None:
+    def __init__(self, n: int = 40, forcing: Numbers = 8.0, dt: float = 0.05) -> None:
         self.n = as_size("n", n, least=4)
         self.forcing = as_forcing(forcing, self.n)
         self.dt = as_time_step(dt)
 
-    def vector_field(self, t: Any, x: Float[Array, " n"], args: Any = None) -> Float[Array, " n"]:
+    def vector_field(
+        self, t: Setting, x: Float[Array, " n"], args: PyTree = None
+    ) -> Float[Array, " n"]:
         """The tendency, in diffrax's form."""
         # With `roll` or `concatenate`, XLA recomputes RK4's earlier stages for every slice.
         ring = jnp.pad(x, (2, 1)).at[:2].set(x[-2:]).at[-1:].set(x[:1])

@@ -1,11 +1,10 @@
 """Model II of Lorenz (2005), a spatially smooth relative of Lorenz-96."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from jaxda.core.base.aliases import Numbers, Setting
 from jaxda.core.base.checks import as_size
 from jaxda.core.time.cycle import Cycle
 from jaxda.linalg.window_sum import window_sum
@@ -33,14 +32,18 @@ class LorenzII(eqx.Module):
     k: int = eqx.field(static=True)
     dt: float = eqx.field(static=True)
 
-    def __init__(self, n: int = 240, k: int = 33, forcing: Any = 14.0, dt: float = 0.025) -> None:
+    def __init__(
+        self, n: int = 240, k: int = 33, forcing: Numbers = 14.0, dt: float = 0.025
+    ) -> None:
         self.n, self.k = as_size("n", n, least=4), as_size("k", k)
         if self.k >= self.n:
             raise ValueError(f"`k` is {k}, but a running mean must be narrower than `n` = {n}.")
         self.forcing = as_forcing(forcing, self.n)
         self.dt = as_time_step(dt)
 
-    def vector_field(self, t: Any, x: Float[Array, " n"], args: Any = None) -> Float[Array, " n"]:
+    def vector_field(
+        self, t: Setting, x: Float[Array, " n"], args: PyTree = None
+    ) -> Float[Array, " n"]:
         """The tendency, in diffrax's form."""
         n, k, half = self.n, self.k, self.k // 2
         ring = jnp.pad(x, (2 * k + half, k + half), mode="wrap")  # starts at i = -2k - half

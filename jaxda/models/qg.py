@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxda.core.base.aliases import Numbers, Setting
 from jaxda.core.base.checks import as_finite, as_setting, as_size, require
 from jaxda.core.base.layout import cast
 from jaxda.core.space.geometry import Grid
@@ -61,10 +62,10 @@ class QuasiGeostrophic(eqx.Module):
         nx: int = 40,
         ny: int = 20,
         *,
-        depths: Any = (6000.0, 4000.0),
-        winds: Any = (4.0, 1.0),
-        beta: Any = 1.5,
-        hill: Any = 2000.0,
+        depths: Numbers = (6000.0, 4000.0),
+        winds: Numbers = (4.0, 1.0),
+        beta: Setting = 1.5,
+        hill: Numbers = 2000.0,
         dt: float = 0.036,
     ) -> None:
         self.nx, self.ny = as_size("nx", nx, least=4), as_size("ny", ny, least=2)

@@ -1,11 +1,10 @@
 """A contaminant in a river: advection, dispersion, decay, and exchange with the bed."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxda.core.base.aliases import Numbers
 from jaxda.core.base.checks import as_setting, as_size, require
 from jaxda.core.base.layout import Layout, cast
 from jaxda.core.time.cycle import Cycle
@@ -49,13 +48,13 @@ class River(eqx.Module):
         self,
         cells: int = 100,
         *,
-        spacing: Any = 1000.0,
-        velocity: Any = 0.5,
-        dispersion: Any = 50.0,
-        sorption: Any = 2e-5,
-        release: Any = 1e-5,
-        decay: Any = 1e-6,
-        sediment_scale: Any = 1e-3,
+        spacing: Numbers = 1000.0,
+        velocity: Numbers = 0.5,
+        dispersion: Numbers = 50.0,
+        sorption: Numbers = 2e-5,
+        release: Numbers = 1e-5,
+        decay: Numbers = 1e-6,
+        sediment_scale: Numbers = 1e-3,
         dt: float = 600.0,
     ) -> None:
         self.cells, self.dt = as_size("cells", cells), as_time_step(dt)

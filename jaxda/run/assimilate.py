@@ -1,15 +1,17 @@
 """Running a filter over observations, or ahead of them."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxda.core.base.aliases import Devices, Setting, TimeLike, TimesLike
 from jaxda.core.base.checks import as_setting, as_size
 from jaxda.core.observations import Observations
 from jaxda.core.system import System
+from jaxda.core.time.times import as_times
 from jaxda.filters.protocol import AbstractFilter
-from jaxda.run.driver import Options, run_filter
+from jaxda.filters.start import PriorLike
+from jaxda.filters.state import State
+from jaxda.run.driver import Options, Run
 from jaxda.run.result import Result
 from jaxda.run.saving import SaveLike, Saving
 
@@ -17,18 +19,18 @@ from jaxda.run.saving import SaveLike, Saving
 def assimilate(
     filter: AbstractFilter,
     system: System,
-    prior: Any,
+    prior: PriorLike,
     obs: Observations,
     *,
     key: PRNGKeyArray | None = None,
-    t0: Any = None,
+    t0: TimeLike | None = None,
     save: SaveLike = None,
     throw: bool = True,
     progress: bool | None = None,
-    reject: Any = None,
+    reject: Setting | None = None,
     checkpoint: bool = True,
     cut_gradient: int | None = None,
-    devices: Any = None,
+    devices: Devices | None = None,
 ) -> Result:
     """Run a filter over the observations, as one compiled program.
 
@@ -61,21 +63,19 @@ def assimilate(
     cut_gradient = None if cut_gradient is None else as_size("cut_gradient", cut_gradient)
     options = Options(Saving.of(save), bool(checkpoint), cut_gradient)
     reject = None if reject is None else as_setting("reject", reject, above=0)
-    return run_filter(
-        filter, system, prior, obs, options,
-        key=key, t0=t0, throw=throw, progress=progress, reject=reject, devices=devices,
-    )  # fmt: skip
+    run = Run.begin(filter, system, prior, obs, key=key, t0=t0, devices=devices)
+    return run.result(options, throw=throw, progress=progress, reject=reject)
 
 
 def forecast(
     filter: AbstractFilter,
     system: System,
-    prior: Any,
-    times: Any,
+    prior: PriorLike,
+    times: TimesLike,
     *,
     inputs: PyTree = None,
     key: PRNGKeyArray | None = None,
-    t0: Any = None,
+    t0: TimeLike | None = None,
     time_unit: str | None = None,
     save: SaveLike = None,
     throw: bool = True,
@@ -86,9 +86,10 @@ def forecast(
     `inputs` and `time_unit` are as in `da.Observations`; a state brings its own unit. The other
     arguments are those of `da.assimilate`.
     """
-    unit = time_unit or getattr(getattr(prior, "clock", None), "unit", None) or "day"
-    obs = Observations(times, np.empty((np.size(times), 0)), inputs=inputs, time_unit=unit)
-    options = Options(Saving.of(save))
-    return run_filter(
-        filter, system, prior, obs, options, key=key, t0=t0, throw=throw, progress=progress
+    unit = time_unit or (prior.clock.unit if isinstance(prior, State) else None) or "day"
+    obs = Observations(
+        times, np.empty((np.size(as_times("times", times)), 0)), inputs=inputs, time_unit=unit
     )
+    options = Options(Saving.of(save))
+    run = Run.begin(filter, system, prior, obs, key=key, t0=t0)
+    return run.result(options, throw=throw, progress=progress)

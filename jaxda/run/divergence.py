@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxda.core.base.errors import DivergenceError
 from jaxda.core.base.host import is_traced
-from jaxda.localization.taper import EXCEEDED, GaspariCohn
+from jaxda.localization.taper import EXCEEDED, GaspariCohn, exceeds
 from jaxda.models.ode import ODE
 
 FORECAST = (
@@ -54,7 +54,7 @@ def raise_if_diverged(
 ) -> PyTree:
     """`result`, unless a cycle's forecast (column 0 of `finite`) or analysis (column 1) was not."""
     nodes = jax.tree.leaves(filter, is_leaf=lambda node: isinstance(node, GaspariCohn))
-    exceeded = [node._exceeds(node.half_width) for node in nodes if isinstance(node, GaspariCohn)]
+    exceeded = [exceeds(node, node.half_width) for node in nodes if isinstance(node, GaspariCohn)]
     if is_traced((finite, exceeded)):
         for too_wide in exceeded:
             finite = eqx.error_if(finite, too_wide, EXCEEDED)

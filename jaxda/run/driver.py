@@ -6,21 +6,22 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxda.analysis.info import Info
+from jaxda.core.base.aliases import Devices, Key, TimeLike
 from jaxda.core.base.checks import require_type
 from jaxda.core.base.host import is_traced
 from jaxda.core.base.layout import Layout, cast
 from jaxda.core.base.sharding import as_mesh, shard
 from jaxda.core.blackbox import black_boxes, own_exceptions
-from jaxda.core.observations import Observations
+from jaxda.core.observations import Observations, host_data, rows_of
 from jaxda.core.system import System
-from jaxda.core.time.cycle import Cycle, unless_idle
-from jaxda.filters.base import AbstractFlatFilter
-from jaxda.filters.preconditions import shape_of, start_of
+from jaxda.core.time.cycle import Cycle, Rows, unless_idle
 from jaxda.filters.protocol import AbstractFilter
-from jaxda.filters.state import State
+from jaxda.filters.start import PriorLike, Start, resolve_start
+from jaxda.run.adapters import UNSPLIT, Adapter, adapted
 from jaxda.run.divergence import is_finite, raise_if_diverged
 from jaxda.run.labeled import Labels
 from jaxda.run.progress import progress_bar, reporter
@@ -47,87 +48,126 @@ class Outputs(NamedTuple):
     finite: Bool[Array, "2"]
 
 
-def run_filter(
-    filter: AbstractFilter,
-    system: System,
-    prior: Any,
-    obs: Observations,
-    options: Options,
-    *,
-    key: Any,
-    t0: Any,
-    throw: bool,
-    progress: bool | None,
-    reject: Float[Array, ""] | None = None,
-    devices: Any = None,
-) -> Result:
-    """Check and prepare on the host, run the compiled loop, and judge what came out."""
-    require_type("filter", filter, AbstractFilter, "a filter, such as `da.KF()`")
-    require_type("system", system, System, "a `da.System`")
-    if devices is not None:
-        if black_boxes(system) or not isinstance(filter, AbstractFlatFilter):
-            raise ValueError("`devices` needs a built-in ensemble filter, and no `BlackBox`.")
-        system = system._on(as_mesh(devices))
-    layout, _ = shape_of(prior)
-    schedule = obs._schedule(start_of(prior, t0, obs))
-    with own_exceptions(system) as wait:
-        state = filter.init(system, prior, obs, key=key, t0=_user_t0(filter, prior, t0, schedule))
-        arguments = (filter, system, state, *obs._cycles(schedule), reject)
-        with progress_bar(progress, type(filter).__name__, len(obs), arguments) as bar:
-            state, outputs, total, ok = wait(_loop(*arguments, bar, layout, options))
-    if isinstance(state, State):
-        clock = dataclasses.replace(state.clock, time=float(schedule.ends[-1]))
-        state = dataclasses.replace(state, clock=clock)
-    saved = dict(outputs.record)
-    result = Result(
-        **{name: saved.pop(name, None) for name in STANDARD[:4]},
-        log_likelihood=total,
-        rejected=outputs.rejected,
-        saved=saved,
-        info=outputs.info,
-        state=state,
-        ok=ok,
-        geometry=system.geometry,
-        _labels=Labels(obs._times, obs._locations, obs.names, obs.units),
-    )
-    if throw:
-        result = raise_if_diverged(result, outputs.finite, obs.times, filter, obs.inputs)
-    if obs.sensors and not is_traced(result.info):
-        filter._review(result.info)
-    return result
+class Scanned(NamedTuple):
+    """The last state, every cycle's outputs, their log-likelihood, and whether all is finite."""
+
+    state: Any
+    outputs: Outputs
+    log_likelihood: Float[Array, ""]
+    ok: Bool[Array, ""]
 
 
-def _user_t0(filter: AbstractFilter, prior: Any, t0: Any, schedule: Any) -> Any:
-    """`t0` for `filter.init`. A filter from outside the package gets it as a plain number."""
-    return (
-        t0 if isinstance(filter, AbstractFlatFilter) or hasattr(prior, "time") else schedule.start
-    )
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """A filter that is ready to go over its observations. It owns the start, times and devices.
+
+    Attributes:
+        state: The first state.
+        rows: The cycles.
+    """
+
+    adapter: Adapter
+    system: System
+    obs: Observations
+    start: Start
+    mesh: Mesh | None
+    state: Any
+    rows: Rows
+
+    @classmethod
+    def begin(
+        cls,
+        filter: AbstractFilter,
+        system: System,
+        prior: PriorLike,
+        obs: Observations,
+        *,
+        key: Key = None,
+        t0: TimeLike | None = None,
+        devices: Devices | None = None,
+    ) -> "Run":
+        """Check the problem on the host, and make the first state."""
+        adapter = adapted(filter)
+        require_type("system", system, System, "a `da.System`")
+        if devices is not None and black_boxes(system):
+            raise ValueError(UNSPLIT)
+        start, mesh = resolve_start(prior, obs, t0), as_mesh(devices)
+        with own_exceptions(system) as wait:
+            state = wait(adapter.begin(system, prior, obs, start, key, t0, mesh))
+        return cls(adapter, system, obs, start, mesh, state, rows_of(obs, start.schedule))
+
+    def scan(
+        self,
+        state: Any,
+        rows: Rows,
+        options: Options,
+        *,
+        reject: Float[Array, ""] | None = None,
+        progress: bool | None = False,
+    ) -> Scanned:
+        """The compiled loop over `rows`, which may be any part of the run's."""
+        arguments = (self.adapter, self.system, state, rows, reject)
+        label, length = type(self.adapter.filter).__name__, len(rows.stacked.dt)
+        with (
+            own_exceptions(self.system) as wait,
+            progress_bar(progress, label, length, arguments) as bar,
+        ):
+            return wait(_loop(*arguments, bar, self.start.layout, self.mesh, options))
+
+    def result(
+        self,
+        options: Options,
+        *,
+        throw: bool,
+        progress: bool | None,
+        reject: Float[Array, ""] | None = None,
+    ) -> Result:
+        """Scan all the cycles, and judge what came out."""
+        obs = self.obs
+        state, outputs, total, ok = self.scan(
+            self.state, self.rows, options, reject=reject, progress=progress
+        )
+        saved = dict(outputs.record)
+        result = Result(
+            **{name: saved.pop(name, None) for name in STANDARD[:4]},
+            log_likelihood=total,
+            rejected=outputs.rejected,
+            saved=saved,
+            info=outputs.info,
+            state=self.adapter.end(state, self.start.schedule),
+            ok=ok,
+            geometry=self.system.geometry,
+            _labels=Labels(*host_data(obs), obs.names, obs.units),
+        )
+        if throw:
+            filter = self.adapter.filter
+            result = raise_if_diverged(result, outputs.finite, obs.times, filter, obs.inputs)
+        if obs.sensors and not is_traced(result.info):
+            self.adapter.review(result.info)
+        return result
 
 
 @eqx.filter_jit
 def _loop(
-    filter: AbstractFilter,
+    adapter: Adapter,
     system: System,
     state: Any,
-    cycles: Cycle,
-    locations: Float[Array, "m d"] | None,
+    rows: Rows,
     reject: Float[Array, ""] | None,
     bar: Any,
     layout: Layout,
+    mesh: Mesh | None,
     options: Options,
-) -> tuple[Any, Outputs, Float[Array, ""], Bool[Array, ""]]:
-    dtype = jnp.result_type(*jax.tree.leaves(state.mean))
-    cycles, locations = cast((cycles, locations), dtype)
-    if not isinstance(state, State):  # a number would stay fixed, as the loop's other non-arrays do
-        state = jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array_like(a) else a, state)
-    filter = filter._ready(system, state)
-    system = filter._prepare(system, state, cycles.values.shape[1])
+) -> Scanned:
+    rows = cast(rows, jnp.result_type(*jax.tree.leaves(state.mean)))
+    filter, system, state = adapter.prepared(system, state, rows.stacked.values.shape[1])
 
     def step(state: Any, cycle: Cycle) -> tuple[Any, Outputs]:
-        cycle = cycle._located(locations)
+        cycle = rows.whole(cycle)
         if options.cut_gradient is not None:
             row = jnp.asarray(cycle.index)
-            state = _cut(state, (row % options.cut_gradient == 0) & (row > 0))
+            due = (row % options.cut_gradient == 0) & (row > 0)
+            state = adapter.map_changing(lambda leaf: _cut(leaf, due), state)
         forecast = unless_idle(lambda s, c: filter.forecast(system, s, c), state, cycle)
         analysis, info, rejected = _update(filter, system, forecast, cycle, reject)
         record = options.saving.record(forecast, analysis)
@@ -138,11 +178,11 @@ def _loop(
         return analysis, Outputs(record, options.saving.trim(info), rejected, finite)
 
     state, outputs = scan_cycles(
-        step, state, cycles, checkpoint=options.checkpoint, report=reporter(bar)
+        step, state, rows.stacked, checkpoint=options.checkpoint, report=reporter(bar)
     )
-    if system._mesh is not None:  # so that every process can read them
-        outputs = jax.tree.map(lambda leaf: shard(system._mesh, leaf, None), outputs)
-    return state, outputs, outputs.info.log_likelihood.sum(), outputs.finite.all()
+    if mesh is not None:  # so that every process can read them
+        outputs = jax.tree.map(lambda leaf: shard(mesh, leaf, None), outputs)
+    return Scanned(state, outputs, outputs.info.log_likelihood.sum(), outputs.finite.all())
 
 
 def _update(
@@ -161,14 +201,6 @@ def _update(
     return *filter.update(system, state, cycle), rejected
 
 
-def _cut(state: Any, due: Bool[Array, ""]) -> Any:
-    """`state`, through which no gradient passes if a cut is due."""
-
-    def cut(leaf: Any) -> Any:
-        if not eqx.is_inexact_array(leaf):
-            return leaf
-        return jnp.where(due, jax.lax.stop_gradient(leaf), leaf)
-
-    if isinstance(state, State):  # its plan is constant, and must stay outside the loop's carry
-        return dataclasses.replace(state, estimate=jax.tree.map(cut, state.estimate))
-    return jax.tree.map(cut, state)
+def _cut(leaf: Any, due: Bool[Array, ""]) -> Any:
+    """`leaf`, through which no gradient passes if a cut is due."""
+    return jnp.where(due, jax.lax.stop_gradient(leaf), leaf) if eqx.is_inexact_array(leaf) else leaf

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from jaxda.core.base.aliases import Numbers
 from jaxda.core.base.checks import as_finite, as_key, as_real, as_size, require, require_type
 from jaxda.core.base.errors import DivergenceError
 from jaxda.core.base.host import is_traced
 from jaxda.core.base.layout import Layout
-from jaxda.core.blackbox import BlackBox
+from jaxda.core.blackbox import BlackBox, as_callback
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.shorthand import (
     CovarianceLike,
@@ -54,15 +55,15 @@ class Calibration(eqx.Module):
 def esmda(
     simulator: Callable,
     prior: Prior,
-    values: Any,
+    values: Numbers,
     *,
     obs_error: CovarianceLike,
     key: PRNGKeyArray,
     members: int | None = None,
-    passes: Any = 4,
+    passes: Numbers = 4,
     localization: GaspariCohn | None = None,
     geometry: AbstractGeometry | None = None,
-    locations: Any = None,
+    locations: Numbers | None = None,
     throw: bool = True,
     progress: bool | None = None,
 ) -> Calibration:
@@ -163,7 +164,7 @@ class _Simulator(eqx.Module):
         function = self.function
         if isinstance(function, BlackBox):
             like = jax.ShapeDtypeStruct(self.shape, cycle.values.dtype)
-            function = function._callback("simulator", like)
+            function = as_callback(function, "simulator", like)
         predicted = jnp.asarray(call_user("simulator", function, parameters=parameters))
         if predicted.shape != self.shape and not predicted.size == cycle.values.size == 1:
             raise ValueError(

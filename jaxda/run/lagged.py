@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxda.core.base.aliases import Key
 from jaxda.core.flat import FlatSystem
-from jaxda.core.observations import Observations
 from jaxda.core.priors import Prior
-from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import AbstractFlatFilter, Key
+from jaxda.filters.base import AbstractFlatFilter
 from jaxda.filters.smoother import AbstractSmoother
 from jaxda.filters.state import AbstractEstimate, State
 from jaxda.linalg.guards import full_precision
+from jaxda.localization.tables import Tables
 
 
 class Trail(AbstractEstimate):
@@ -42,16 +42,14 @@ def without_trail(state: State) -> State:
     return state
 
 
-class _Smoother(AbstractFlatFilter):
+class FixedLag(AbstractFlatFilter):
     """A smoother's filter, with a trail. It draws the same random numbers as the filter alone."""
 
     smoother: AbstractSmoother
     lag: int = eqx.field(static=True)
 
-    def init(
-        self, system: System, prior: Any, obs: Observations, *, key: Key = None, t0: Any = None
-    ) -> State:
-        state = self.smoother.filter.init(system, prior, obs, key=key, t0=t0)
+    def trailing(self, state: State) -> State:
+        """A state of the filter's own, with a trail."""
         return dataclasses.replace(state, estimate=self._trail(state.estimate, state.time))
 
     @eqx.filter_jit
@@ -61,24 +59,24 @@ class _Smoother(AbstractFlatFilter):
         held = (self.smoother.hold(estimate), time)
         return Trail(estimate, *jax.tree.map(lambda a: jnp.repeat(a[None], self.lag + 1, 0), held))
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Trail:
-        return self._trail(self.smoother.filter._start(model, prior, cycle, key), cycle.start)
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Trail:
+        return self._trail(self.smoother.filter.start(model, prior, cycle, key), cycle.start)
 
-    def _forecast(self, model: FlatSystem, estimate: Trail, cycle: Cycle, key: Key) -> Trail:
+    def predict(self, model: FlatSystem, estimate: Trail, cycle: Cycle, key: Key) -> Trail:
         link = self.smoother.transition(model, estimate.present, cycle)
-        forecast = self.smoother.filter._forecast(model, estimate.present, cycle, key)
+        forecast = self.smoother.filter.predict(model, estimate.present, cycle, key)
         return Trail(forecast, jax.vmap(lambda held: link(held))(estimate.past), estimate.times)
 
-    def _update(
-        self, model: FlatSystem, estimate: Trail, cycle: Cycle, plan: Any, key: Key
+    def correct(
+        self, model: FlatSystem, estimate: Trail, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Trail, Any]:
-        analysis, info, link = self.smoother.update(model, estimate.present, cycle, plan, key)
+        analysis, info, link = self.smoother.update(model, estimate.present, cycle, tables, key)
         past, times = rows((estimate.past, estimate.times), slice(1, None))
         past, newest = jax.vmap(lambda held: link(held))(past), self.smoother.hold(analysis)
         return Trail(analysis, *joined((past, times), rows((newest, cycle.time), None))), info
 
-    def _review(self, info: Any) -> None:
-        self.smoother.filter._review(info)
+    def review(self, info: Any) -> None:
+        self.smoother.filter.review(info)
 
 
 def rows(tree: PyTree, index: Any) -> PyTree:

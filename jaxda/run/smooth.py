@@ -6,37 +6,30 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
+from jaxda.core.base.aliases import Setting, TimeLike
 from jaxda.core.base.checks import as_setting, as_size, require_type
 from jaxda.core.base.layout import cast
 from jaxda.core.blackbox import own_exceptions
+from jaxda.core.flat import with_factored_errors
 from jaxda.core.observations import Observations
 from jaxda.core.system import System
-from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import _next_key, built_in_filters
-from jaxda.filters.ensemble.base import AbstractEnsembleFilter
-from jaxda.filters.ensemble.smoother import EnsembleSmoother
-from jaxda.filters.kalman.kf import AbstractKalmanFilter
-from jaxda.filters.kalman.smoother import KalmanSmoother, UnscentedSmoother
-from jaxda.filters.preconditions import start_of
+from jaxda.core.time.cycle import Rows
+from jaxda.filters.base import bind, next_key, smoother_of
 from jaxda.filters.protocol import AbstractFilter
 from jaxda.filters.smoother import AbstractSmoother
-from jaxda.filters.state import AbstractEstimate, State
-from jaxda.filters.unscented.base import AbstractUnscentedFilter
+from jaxda.filters.start import PriorLike
+from jaxda.filters.state import AbstractEstimate, State, model_for
 from jaxda.linalg.guards import full_precision
+from jaxda.run.adapters import adapted
 from jaxda.run.divergence import is_finite, raise_if_diverged
-from jaxda.run.driver import Options, run_filter
-from jaxda.run.lagged import Trail, _Smoother, joined, rows, without_trail
+from jaxda.run.driver import Options, Run
+from jaxda.run.lagged import FixedLag, Trail, joined, rows, without_trail
 from jaxda.run.result import Result
 from jaxda.run.saving import SaveLike, Saving
 from jaxda.run.scan import SAVED
 
-SMOOTHERS: dict[type, Any] = {
-    AbstractKalmanFilter: KalmanSmoother,
-    AbstractUnscentedFilter: UnscentedSmoother,
-    AbstractEnsembleFilter: EnsembleSmoother,
-}
 KEPT = "for the smoother"  # the entry of `result.saved` that the forward run hands on
 
 Smoothed = tuple[dict[str, PyTree], Bool[Array, "*T"]]
@@ -46,16 +39,16 @@ Smoothed = tuple[dict[str, PyTree], Bool[Array, "*T"]]
 def smooth(
     filter: AbstractFilter,
     system: System,
-    prior: Any,
+    prior: PriorLike,
     obs: Observations,
     *,
     lag: int | None = None,
     key: PRNGKeyArray | None = None,
-    t0: Any = None,
+    t0: TimeLike | None = None,
     save: SaveLike = None,
     throw: bool = True,
     progress: bool | None = None,
-    reject: Any = None,
+    reject: Setting | None = None,
 ) -> Result:
     """Estimate the state at each time from all the observations, or from `lag` later ones.
 
@@ -80,44 +73,31 @@ def smooth(
         A `Result` whose `mean` and `std` are smoothed. Its forecasts, innovations, likelihood and
         `state` are the filter's own, so `state` continues the filter.
     """
-    smoother, saving = _smoother_of(filter), Saving.of(save)
+    require_type("filter", filter, AbstractFilter, "a filter, such as `da.KF()`")
+    smoother, saving = smoother_of(filter), Saving.of(save)
     lag = None if lag is None else as_size("lag", lag, least=0)
     reject = None if reject is None else as_setting("reject", reject, above=0)
-    start = start_of(prior, t0, obs)
+    run = Run.begin(filter, system, prior, obs, key=key, t0=t0)
 
-    def run(filter: AbstractFilter, saving: Saving) -> Result:
-        return run_filter(
-            filter, system, prior, obs, Options(saving),
-            key=key, t0=t0, throw=throw, progress=progress, reject=reject,
-        )  # fmt: skip
+    def result_of(run: Run, saving: Saving) -> Result:
+        return run.result(Options(saving), throw=throw, progress=progress, reject=reject)
 
     if lag == 0 or len(obs) == 1 or not obs.sensors:
-        return run(filter, saving)
+        return result_of(run, saving)
     forward = _Forward(saving.names, saving.functions)
     lag = len(obs) - 1 if lag is None else min(lag, len(obs) - 1)
-    if lag < len(obs) - 1 or not smoother.goes_backward(prior, obs):
-        result = run(_Smoother(smoother, lag), forward)
+    if lag < len(obs) - 1 or not smoother.goes_backward(run.state.estimate, obs):
+        lagged = FixedLag(smoother, lag)
+        run = dataclasses.replace(run, adapter=adapted(lagged), state=lagged.trailing(run.state))
+        result = result_of(run, forward)
         smoothed = _flush(forward, result.saved[KEPT], result.state)
         result = dataclasses.replace(result, state=without_trail(result.state))
     else:
-        result = run(filter, forward)
-        cycles, locations = obs._cycles(obs._schedule(start))
-        arguments = (result.state, result.saved[KEPT], cycles, locations, result.rejected)
+        result = result_of(run, forward)
+        arguments = (result.state, result.saved[KEPT], run.rows, result.rejected)
         with own_exceptions(system) as wait:
             smoothed = wait(_backward(smoother, forward, system, *arguments))
     return _finish(result, smoothed, throw)
-
-
-def _smoother_of(filter: Any) -> AbstractSmoother:
-    require_type("filter", filter, AbstractFilter, "a filter, such as `da.KF()`")
-    for family, smoother in SMOOTHERS.items():
-        if isinstance(filter, family):
-            return smoother(filter)
-    names = (kind.__name__ for kind in built_in_filters() if issubclass(kind, tuple(SMOOTHERS)))
-    raise TypeError(
-        f"`filter` is a {type(filter).__name__}, which `da.smooth` has no smoother for. Use one of "
-        f"{', '.join(names)}."
-    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,21 +139,21 @@ def _backward(
     system: System,
     state: State,
     kept: tuple,
-    cycles: Cycle,
-    locations: Float[Array, "m d"] | None,
+    table: Rows,
     rejected: Bool[Array, "T m"] | None,
 ) -> Smoothed:
     """Go back over a run. Each cycle's links are rebuilt from its forecast, and not stored."""
-    smoother, cycles, locations = cast((smoother, cycles, locations), state.time.dtype)
-    system = smoother.filter._prepare(system, state, cycles.values.shape[1])
+    smoother, table = cast((smoother, table), state.time.dtype)
+    cycles = table.stacked
+    system = with_factored_errors(model_for(system, state), cycles.values.shape[1])
     if rejected is not None:
         cycles = dataclasses.replace(cycles, values=jnp.where(rejected, jnp.nan, cycles.values))
     forecasts, counts, analyses = kept
 
     def step(future: Any, row: tuple) -> tuple[Any, Smoothed]:
         analysis, time, forecast, count, cycle = row
-        _, model, cycle = smoother.filter._bind(system, state, cycle._located(locations))
-        key = _next_key(dataclasses.replace(state, count=count))
+        _, model, cycle = bind(smoother.filter, system, state, table.whole(cycle))
+        key = next_key(dataclasses.replace(state, count=count))
         transition = smoother.transition(model, analysis, cycle)
         update = smoother.update(model, forecast, cycle, state.plan, key)[2]
         future, smoothed = smoother.step_back(future, analysis, transition, update)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, circulant
 
 import jaxda as da
+from jaxda.core.covariance.kinds import factored
 
 rng = np.random.default_rng(0)
 A, F, V = rng.normal(size=(6, 6)), rng.normal(size=(6, 2)), rng.uniform(0.5, 2, 6)
@@ -33,7 +34,7 @@ KINDS = {
 def test_every_operation_agrees_with_the_written_out_matrix(mean, given, C):
     @jax.jit
     def operations(prior):
-        cov = prior.moments()[1]._factored().scaled(jnp.array(4.0))
+        cov = factored(prior.moments()[1]).scaled(jnp.array(4.0))
         W, L, S = cov.whiten(jnp.eye(6)), cov.sqrt(), cov.truncated(3)
         return cov.mv(V), cov.solve(F), L @ L.T, W.T @ W, cov.diag(), cov.logdet(), S.T @ S, S @ S.T
 

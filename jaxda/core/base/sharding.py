@@ -1,5 +1,8 @@
 """Laying arrays out over the devices of a run. With no mesh, nothing here does anything."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 AXIS = "devices"
+_in_use: contextvars.ContextVar[Mesh | None] = contextvars.ContextVar("mesh", default=None)
 
 
 def as_mesh(devices: Any) -> Mesh | None:
@@ -18,6 +22,21 @@ def as_mesh(devices: Any) -> Mesh | None:
     if not flat.size or not all(isinstance(device, jax.Device) for device in flat):  # type: ignore
         raise TypeError(f"`devices` must be devices, such as `jax.devices()`, not {devices!r:.80}.")
     return Mesh(flat, (AXIS,))
+
+
+@contextlib.contextmanager
+def using(mesh: Mesh | None) -> Iterator[None]:
+    """Tell a filter's `init`, which has no argument for it, where to lay out its members."""
+    token = _in_use.set(mesh)
+    try:
+        yield
+    finally:
+        _in_use.reset(token)
+
+
+def mesh_in_use() -> Mesh | None:
+    """The mesh of the innermost `using`."""
+    return _in_use.get()
 
 
 def split_along(axis: int | None) -> PartitionSpec:

@@ -88,10 +88,6 @@ class AbstractCovariance(eqx.Module):
         start = jnp.concatenate([factor, self.truncated(rank)], axis=1)
         return leading_factor(lambda v: factor @ (factor.T @ v) + self.mv(v), start, rank)
 
-    def _factored(self) -> "AbstractCovariance":
-        """C with its decompositions done, so that a loop over cycles does not repeat them."""
-        return self
-
 
 def by_row(values: Float[Array, " n"], x: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
     """Scale each row of a vector or matrix."""

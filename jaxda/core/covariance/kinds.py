@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag, cho_solve, solve_triangular
 from jaxtyping import Array, Float, PyTree
 
+from jaxda.core.base.aliases import Numbers
 from jaxda.core.base.checks import as_finite, as_variances
 from jaxda.core.covariance.base import AbstractCovariance, by_row
 from jaxda.core.covariance.validity import as_covariance_matrix
@@ -26,7 +26,7 @@ class Diagonal(AbstractCovariance):
 
     variances: PyTree
 
-    def __init__(self, variances: Any) -> None:
+    def __init__(self, variances: Numbers) -> None:
         self.variances = jax.tree.map(
             lambda leaf: as_variances("variances", leaf),
             variances,
@@ -82,7 +82,7 @@ class Dense(AbstractCovariance):
 
     matrix: Float[Array, "n n"]
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Numbers) -> None:
         self.matrix = as_covariance_matrix("matrix", matrix)
 
     @property
@@ -121,13 +121,6 @@ class Dense(AbstractCovariance):
     def dense(self) -> Float[Array, "n n"]:
         return jnp.asarray(self.matrix)
 
-    def _factored(self) -> "Dense":
-        # A singular matrix has no Cholesky factor, and its NaN must stay out of the gradient.
-        exists = jnp.isfinite(jnp.linalg.cholesky(jax.lax.stop_gradient(self.matrix))).all()
-        safe = jnp.where(exists, self.matrix, jnp.eye(self.size, dtype=self.dtype))
-        cholesky = jnp.where(exists, jnp.linalg.cholesky(safe), jnp.nan)
-        return _FactoredDense(self.matrix, self.sqrt(), cholesky)
-
 
 class _FactoredDense(Dense):
     root: Float[Array, "n n"]
@@ -158,7 +151,7 @@ class LowRank(AbstractCovariance):
     factor: Float[Array, "n r"]
     diagonal: Float[Array, "*#n"] | None
 
-    def __init__(self, factor: Any, diagonal: Any = None) -> None:
+    def __init__(self, factor: Numbers, diagonal: Numbers | None = None) -> None:
         self.factor = as_finite("factor", factor)
         if self.factor.ndim != 2:
             raise ValueError(
@@ -285,5 +278,15 @@ class BlockDiagonal(AbstractCovariance):
         parts = (block.truncated(min(rank, block.size)) for block in self.blocks)
         return truncate(block_diag(*parts), rank)
 
-    def _factored(self) -> "BlockDiagonal":
-        return BlockDiagonal(tuple(block._factored() for block in self.blocks))
+
+def factored(cov: AbstractCovariance) -> AbstractCovariance:
+    """`cov` with its decompositions done, so that a loop over cycles does not repeat them."""
+    if isinstance(cov, BlockDiagonal):
+        return BlockDiagonal(tuple(map(factored, cov.blocks)))
+    if type(cov) is not Dense:
+        return cov
+    # A singular matrix has no Cholesky factor, and its NaN must stay out of the gradient.
+    exists = jnp.isfinite(jnp.linalg.cholesky(jax.lax.stop_gradient(cov.matrix))).all()
+    safe = jnp.where(exists, cov.matrix, jnp.eye(cov.size, dtype=cov.dtype))
+    cholesky = jnp.where(exists, jnp.linalg.cholesky(safe), jnp.nan)
+    return _FactoredDense(cov.matrix, cov.sqrt(), cholesky)

@@ -5,13 +5,14 @@ is known.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxda.core.base.aliases import Numbers
 from jaxda.core.base.checks import as_real, as_variances
 from jaxda.core.base.host import is_traced
 from jaxda.core.base.layout import Layout, cast
@@ -20,11 +21,14 @@ from jaxda.core.covariance.kinds import BlockDiagonal, Dense, Diagonal, LowRank
 from jaxda.core.covariance.spectral import Spectral
 from jaxda.core.covariance.validity import as_covariance_matrix, is_singular_matrix
 
-CovarianceLike = Any
+CovarianceLike: TypeAlias = Numbers | AbstractCovariance | Mapping[str, "CovarianceLike"]
 """A variance, a vector of them, a matrix, a spelled-out covariance, or a dict of those."""
 
+Checked: TypeAlias = Any
+"""A `CovarianceLike` that has been through `check_covariance`, so that its numbers are arrays."""
 
-def check_covariance(name: str, cov: CovarianceLike) -> CovarianceLike:
+
+def check_covariance(name: str, cov: Any) -> Checked:
     """`cov` with its numbers as arrays, and its concrete values checked."""
     if isinstance(cov, AbstractCovariance):
         return cov
@@ -40,7 +44,7 @@ def check_covariance(name: str, cov: CovarianceLike) -> CovarianceLike:
 
 
 def fit_covariance(
-    name: str, cov: CovarianceLike, layout: Layout, dtype: Any, of: str = "the state"
+    name: str, cov: Checked, layout: Layout, dtype: Any, of: str = "the state"
 ) -> AbstractCovariance:
     """A checked `cov` as a covariance of the flat vector, in `dtype`. `of` names that vector."""
     if isinstance(cov, Mapping):
@@ -99,7 +103,7 @@ def _fit_parts(name: str, parts: Mapping, layout: Layout, dtype: Any) -> Abstrac
     return BlockDiagonal(blocks)
 
 
-def is_singular(cov: CovarianceLike) -> bool:
+def is_singular(cov: Checked) -> bool:
     """Whether a checked `cov` is known to have no inverse. Traced values pass as invertible."""
     if cov is None:
         return True
@@ -118,7 +122,7 @@ def is_singular(cov: CovarianceLike) -> bool:
     return is_singular_matrix(cov) if cov.ndim == 2 else bool((np.asarray(cov) <= 0).any())
 
 
-def simplified(cov: CovarianceLike) -> CovarianceLike:
+def simplified(cov: Checked) -> Checked:
     """A checked `cov`, as a `Diagonal` if it is a concrete matrix with no correlations."""
     matrix = cov.matrix if isinstance(cov, Dense) else cov
     if getattr(matrix, "ndim", 0) != 2 or is_traced(matrix):

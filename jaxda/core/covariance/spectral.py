@@ -1,12 +1,11 @@
 """Stationary covariances on a periodic grid, applied by FFT."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxda.core.base.aliases import Numbers
 from jaxda.core.base.checks import as_finite, require
 from jaxda.core.base.host import is_traced
 from jaxda.core.covariance.base import AbstractCovariance
@@ -23,7 +22,7 @@ class Spectral(AbstractCovariance):
 
     eigenvalues: Float[Array, "*grid"]
 
-    def __init__(self, eigenvalues: Any) -> None:
+    def __init__(self, eigenvalues: Numbers) -> None:
         self.eigenvalues = as_finite("eigenvalues", eigenvalues)
         if self.eigenvalues.ndim == 0:
             raise ValueError("`eigenvalues` must be shaped like the grid, but is one number.")

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,19 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxda.core.base.aliases import Numbers
 from jaxda.core.base.checks import as_size, require
 from jaxda.core.base.host import HostArray, on_host
-from jaxda.linalg.guards import safe_sqrt
-
-EARTH_RADIUS = 6371.0  # km
+from jaxda.core.space.metric import GreatCircle, Metric, require_latitudes
 
 
 class AbstractGeometry(eqx.Module):
-    """A set of places. It holds host data only, so it stays concrete through `jit`.
-
-    Distances are measured between *embedded* points, in a space where the straight line (across
-    any periodic edge) grows with the true distance. A k-d tree can then search any geometry.
-    """
+    """A set of places. It holds host data only, so it stays concrete through `jit`."""
 
     shape: eqx.AbstractVar[tuple[int, ...]]
     labels: eqx.AbstractVar[Hashable]
@@ -43,34 +38,12 @@ class AbstractGeometry(eqx.Module):
         """The location of each place, in C order."""
 
     @property
-    def _periods(self) -> Float[np.ndarray, " e"]:
-        """The period of each embedded axis, or 0."""
-        return np.zeros(self.dimension)
+    def _metric(self) -> Metric:
+        return Metric((0.0,) * self.dimension)
 
     @property
     def _cells(self) -> tuple[Float[np.ndarray, "*grid d"], Bool[np.ndarray, "*grid"] | None]:
-        """The locations as they were arranged, and which are places if not all are."""
         return self.coordinates.reshape(*self.shape, -1), None
-
-    def _embed(self, locations: Any) -> Any:
-        return locations
-
-    def _arc(self, chord: Array) -> Array:
-        """The distance between points whose embeddings are `chord` apart."""
-        return chord
-
-    def _chord(self, distance: float) -> float:
-        return distance
-
-    def _separation(self, a: Float[Array, "*#b e"], b: Float[Array, "*#b e"]) -> Float[Array, "*b"]:
-        """The distance between embedded points."""
-        gaps = []
-        for axis, period in enumerate(self._periods.tolist()):
-            gap = a[..., axis] - b[..., axis]
-            gaps.append(gap - period * jnp.round(gap / period) if period else gap)
-        if len(gaps) == 1:
-            return self._arc(jnp.abs(gaps[0]))
-        return self._arc(safe_sqrt(sum(gap**2 for gap in gaps)))
 
     def distance(self, a: Float[Any, "*#b d"], b: Float[Any, "*#b d"]) -> Float[Array, "*b"]:
         """The distance between locations, with coordinates on the last axis."""
@@ -80,14 +53,34 @@ class AbstractGeometry(eqx.Module):
                 f"`a` and `b` need {self.dimension} coordinates on their last axis, but have "
                 f"shapes {a.shape} and {b.shape}."
             )
-        return self._separation(self._embed(a), self._embed(b))
+        return self._metric.separation(self._metric.embed(a), self._metric.embed(b))
 
-    def _check_locations(self, locations: Float[np.ndarray, "... d"]) -> None:
-        if locations.shape[-1] != self.dimension:
-            raise ValueError(
-                f"`locations` has shape {locations.shape}, but a location in this `geometry` has "
-                f"{self.dimension} coordinates. Put them on the last axis."
-            )
+
+def metric_of(geometry: AbstractGeometry) -> Metric:
+    """How the geometry measures distance."""
+    return geometry._metric
+
+
+def cells_of(
+    geometry: AbstractGeometry,
+) -> tuple[Float[np.ndarray, "*grid d"], Bool[np.ndarray, "*grid"] | None]:
+    """The locations as they were arranged, and which are grid points if not all are."""
+    return geometry._cells
+
+
+def embedded_points(geometry: AbstractGeometry) -> Float[np.ndarray, "points e"]:
+    """The grid points, as a k-d tree can search them."""
+    return geometry._metric.embed(geometry.coordinates)
+
+
+def check_locations(geometry: AbstractGeometry, locations: Float[np.ndarray, "... d"]) -> None:
+    """Raise unless these can be locations in the geometry."""
+    if locations.shape[-1] != geometry.dimension:
+        raise ValueError(
+            f"`locations` has shape {locations.shape}, but a location in this `geometry` has "
+            f"{geometry.dimension} coordinates. Put them on the last axis."
+        )
+    geometry._metric.check(locations)
 
 
 class Grid(AbstractGeometry):
@@ -106,9 +99,15 @@ class Grid(AbstractGeometry):
     labels: Hashable = eqx.field(static=True)
 
     def __init__(
-        self, shape: Any, spacing: Any = 1, periodic: Any = False, *, labels: Hashable = None
+        self,
+        shape: int | Sequence[int],
+        spacing: Numbers = 1,
+        periodic: Numbers = False,
+        *,
+        labels: Hashable = None,
     ) -> None:
-        self.shape = tuple(as_size("shape", n) for n in (shape if np.ndim(shape) else [shape]))
+        sizes: Any = shape if np.ndim(shape) else [shape]
+        self.shape = tuple(as_size("shape", n) for n in sizes)
         self.spacing = self._per_axis("spacing", on_host("spacing", spacing, float))
         require("spacing", self.spacing, lambda a: np.isfinite(a) & (a > 0), "be positive")
         self.periodic = self._per_axis("periodic", on_host("periodic", periodic, bool))
@@ -131,8 +130,8 @@ class Grid(AbstractGeometry):
         return np.indices(self.shape).reshape(self.dimension, -1).T * np.array(self.spacing)
 
     @property
-    def _periods(self) -> Float[np.ndarray, " e"]:
-        return np.array(self.shape) * self.spacing * self.periodic
+    def _metric(self) -> Metric:
+        return Metric(tuple((np.array(self.shape) * self.spacing * self.periodic).tolist()))
 
 
 class Points(AbstractGeometry):
@@ -149,7 +148,9 @@ class Points(AbstractGeometry):
     shape: tuple[int, ...] = eqx.field(static=True)
     labels: Hashable = eqx.field(static=True)
 
-    def __init__(self, coordinates: Any, mask: Any = None, *, labels: Hashable = None) -> None:
+    def __init__(
+        self, coordinates: Numbers, mask: Numbers | None = None, *, labels: Hashable = None
+    ) -> None:
         array = on_host("coordinates", coordinates, float)
         if array.ndim == 0 or array.size == 0:
             raise ValueError(f"`coordinates` must have shape (places, d), but has {array.shape}.")
@@ -190,9 +191,11 @@ class LatLon(AbstractGeometry):
     shape: tuple[int, ...] = eqx.field(static=True)
     labels: Hashable = eqx.field(static=True)
 
-    def __init__(self, lat: Any, lon: Any, mask: Any = None, *, labels: Hashable = None) -> None:
+    def __init__(
+        self, lat: Numbers, lon: Numbers, mask: Numbers | None = None, *, labels: Hashable = None
+    ) -> None:
         lat, lon = (np.atleast_1d(on_host(*pair, float)) for pair in [("lat", lat), ("lon", lon)])
-        _require_latitudes("lat", lat)
+        require_latitudes("lat", lat)
         require("lon", lon, np.isfinite, "be finite")
         try:
             shape = np.broadcast_shapes(lat.shape, lon.shape)
@@ -233,23 +236,8 @@ class LatLon(AbstractGeometry):
         return np.stack(np.broadcast_arrays(self.lat, self.lon), axis=-1), self.mask
 
     @property
-    def _periods(self) -> Float[np.ndarray, " e"]:
-        return np.zeros(3)
-
-    def _embed(self, locations: Any) -> Any:
-        xp = np if isinstance(locations, np.ndarray) else jnp
-        lat, lon = xp.deg2rad(locations[..., 0]), xp.deg2rad(locations[..., 1])
-        return xp.stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)], -1)
-
-    def _arc(self, chord: Array) -> Array:
-        return 2 * EARTH_RADIUS * jnp.arctan2(chord, safe_sqrt(4 - chord**2))
-
-    def _chord(self, distance: float) -> float:
-        return 2 * math.sin(min(distance / EARTH_RADIUS, math.pi) / 2)
-
-    def _check_locations(self, locations: Float[np.ndarray, "... d"]) -> None:
-        super()._check_locations(locations)
-        _require_latitudes("locations", np.nan_to_num(locations[..., 0]))
+    def _metric(self) -> Metric:
+        return GreatCircle()
 
 
 def _as_mask(mask: Any, shape: tuple[int, ...]) -> tuple[HostArray | None, tuple[int, ...]]:
@@ -269,8 +257,3 @@ def _places(
     cells: Float[np.ndarray, "*grid d"], mask: Bool[np.ndarray, "*grid"] | None
 ) -> Float[np.ndarray, "places d"]:
     return cells.reshape(-1, cells.shape[-1]) if mask is None else cells[mask]
-
-
-def _require_latitudes(name: str, lat: np.ndarray) -> None:
-    must = "have latitudes from -90 to 90 degrees. Latitude comes before longitude"
-    require(name, lat, lambda a: np.abs(a) <= 90, must)

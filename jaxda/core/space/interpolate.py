@@ -1,12 +1,13 @@
 """The observation operator that reads the state at the observations' locations."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxda.core.base.aliases import Numbers
 from jaxda.core.base.host import on_host
 from jaxda.core.space.placement import Placement
 from jaxda.core.space.stencils import Stencil
@@ -29,7 +30,9 @@ class Interpolate(eqx.Module):
     variable: str | tuple[str, ...] | None = eqx.field(static=True)
     level: int | tuple[int, ...] | None = eqx.field(static=True)
 
-    def __init__(self, variable: Any = None, level: Any = None) -> None:
+    def __init__(
+        self, variable: str | Sequence[str] | None = None, level: Numbers | None = None
+    ) -> None:
         if level is not None and on_host("level", level).dtype.kind not in "iu":
             raise TypeError(f"`level` is a position, so a whole number, but got {level!r:.80}.")
         arrays = np.asarray(variable), np.asarray(level)
@@ -62,6 +65,10 @@ class Interpolate(eqx.Module):
         starts = np.array([where.start for where in placement.layout.slices])
         return np.broadcast_to(starts[leaves] + level * placement.places, sensors)
 
-    def _read(self, x: Float[Array, " n"], placement: Placement, at: Stencil) -> Float[Array, " m"]:
-        offsets = self._offsets(placement, len(at.places))
-        return jnp.sum(at.weights * x[offsets[:, None] + at.places], axis=1)
+
+def interpolated(
+    operator: Interpolate, x: Float[Array, " n"], placement: Placement, at: Stencil
+) -> Float[Array, " m"]:
+    """What the operator reads of the flat state `x`."""
+    offsets = operator._offsets(placement, len(at.places))
+    return jnp.sum(at.weights * x[offsets[:, None] + at.places], axis=1)

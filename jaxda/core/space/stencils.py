@@ -10,7 +10,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.spatial import KDTree
 
-from jaxda.core.space.geometry import AbstractGeometry, Grid, LatLon
+from jaxda.core.space.geometry import (
+    AbstractGeometry,
+    Grid,
+    LatLon,
+    cells_of,
+    embedded_points,
+    metric_of,
+)
 from jaxda.linalg.guards import safe_divide
 
 GAP = 1.5  # a cell this many times wider than any other is the outside of a regional grid
@@ -28,7 +35,7 @@ def stencil(geometry: AbstractGeometry, locations: Float[Array, "m d"]) -> Stenc
     """Multilinear weights on a grid or a line; inverse-distance weights among scattered places."""
     if isinstance(geometry, Grid):
         nodes = [h * np.arange(n) for n, h in zip(geometry.shape, geometry.spacing, strict=True)]
-        axes = map(_along_axis, nodes, geometry._periods.tolist(), locations.T)
+        axes = map(_along_axis, nodes, metric_of(geometry).periods, locations.T)
         return _product(list(axes), geometry.shape)
     return _on_lattice(geometry, locations) or _nearest(geometry, locations)
 
@@ -68,7 +75,7 @@ def _product(axes: list[Stencil], shape: tuple[int, ...]) -> Stencil:
 
 def _on_lattice(geometry: AbstractGeometry, locations: Float[Array, "m d"]) -> Stencil | None:
     """Multilinear weights, if each coordinate changes along an axis of its own."""
-    grid, mask = geometry._cells
+    grid, mask = cells_of(geometry)
     dimension = geometry.dimension
     grid = grid.reshape(-1, 1) if dimension == 1 else grid
     if grid.ndim != dimension + 1:
@@ -97,7 +104,7 @@ def _on_lattice(geometry: AbstractGeometry, locations: Float[Array, "m d"]) -> S
 
 def _nearest(geometry: AbstractGeometry, locations: Float[Array, "m d"]) -> Stencil:
     """Shepard's (1968) weights. The domain ends as far from a place as any is from its neighbor."""
-    points = geometry._embed(geometry.coordinates)
+    points = embedded_points(geometry)
     count = min(geometry.size, 2**geometry.dimension)
     extent = np.asarray(KDTree(points).query(points, 2)[0])[:, 1].max()
 
@@ -106,7 +113,7 @@ def _nearest(geometry: AbstractGeometry, locations: Float[Array, "m d"]) -> Sten
         return jax.lax.top_k(-squares, count)
 
     rows = max(1, 2**20 // geometry.size)  # so that no locations × places array is formed
-    negated, places = jax.lax.map(search, geometry._embed(locations), batch_size=rows)
+    negated, places = jax.lax.map(search, metric_of(geometry).embed(locations), batch_size=rows)
     squares = -negated
     weights = jnp.where(squares == 0, 1, safe_divide(squares[:, :1], squares))
     return Stencil(places, weights / weights.sum(1, keepdims=True), squares[:, 0] <= extent**2)

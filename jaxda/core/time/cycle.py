@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -41,9 +41,25 @@ class Cycle(eqx.Module):
     even: bool = eqx.field(static=True, default=False)
     may_idle: bool = eqx.field(static=True, default=True)
 
-    def _located(self, locations: Any) -> "Cycle":
-        """The cycle with `locations`, if there are any."""
-        return self if locations is None else dataclasses.replace(self, locations=locations)
+
+class Rows(eqx.Module):
+    """The cycles of a run. A field that is the same in all of them is held once.
+
+    Attributes:
+        stacked: The cycles, with a leading time axis, and without the `shared` fields.
+    """
+
+    stacked: Cycle
+    shared: dict[str, Array]
+
+    def whole(self, cycle: Cycle) -> Cycle:
+        """A row of `stacked`, with the shared fields."""
+        return dataclasses.replace(cycle, **self.shared)
+
+    @property
+    def first(self) -> Cycle:
+        """The first cycle."""
+        return self.whole(jax.tree.map(lambda rows: rows[0], self.stacked))
 
 
 def unless_idle(advance: Callable[[T, Cycle], T], state: T, cycle: Cycle) -> T:

@@ -39,7 +39,7 @@ class Schedule:
         """The schedule of `times` from `t0`, which is None, a time, a date or an earlier state."""
         clock = Clock() if times.dtype.kind in "iuf" else Clock(origin, unit)
         given, start, lag, stepped = t0 is not None, t0, None, False
-        if hasattr(t0, "time") and hasattr(t0, "std"):
+        if is_state(t0):
             clock, start, lag = _continued(t0, clock, times)
             stepped = start is t0.time
         elif is_traced(t0):
@@ -78,6 +78,16 @@ class Schedule:
         return self.ends[0] if self.lag is None else float(self.ends[0]) + self.lag
 
     @property
+    def final_clock(self) -> Clock:
+        """The clock of the state that the run ends in."""
+        return dataclasses.replace(self.clock, time=float(self.ends[-1]))
+
+    @property
+    def moves(self) -> bool:
+        """Whether the run has any forecast."""
+        return bool(self.dt.any())
+
+    @property
     def is_uneven(self) -> bool:
         """Whether the intervals clearly differ."""
         moves = self.dt[self.dt > 0]
@@ -105,6 +115,11 @@ class Schedule:
             may_idle=not known or bool(self.dt[0] == 0),
             **rows,
         )
+
+
+def is_state(start: object) -> bool:
+    """Whether `start` is a filter's state, ours or a user's, and not a prior or a time."""
+    return hasattr(start, "time") and (hasattr(type(start), "std") or hasattr(start, "std"))
 
 
 def _as_start(t0: Any, origin: Any, unit: str) -> np.ndarray:

@@ -1,7 +1,6 @@
 """What the ensemble Kalman filters share: all but the analysis itself."""
 
 import abc
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -11,22 +10,21 @@ from jaxtyping import Array, Bool, Float
 
 from jaxda.analysis.evidence import Analysis, Evidence
 from jaxda.analysis.info import Info
+from jaxda.analysis.tapered import CROSS
+from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_choice, as_size
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
-from jaxda.core.observations import Observations
 from jaxda.core.priors import Ensemble, Prior, join_members, split_members
-from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import AbstractFlatFilter, Key, require_key
+from jaxda.filters.base import AbstractFlatFilter, require_key
 from jaxda.filters.ensemble.inflation import AbstractInflation, Fixed, as_inflation
+from jaxda.filters.ensemble.smoother import EnsembleSmoother, Revision
 from jaxda.filters.state import AbstractEstimate, Members
 from jaxda.linalg.rotation import mean_preserving_rotation
-from jaxda.localization.neighbors import Side, Tables
+from jaxda.localization.neighbors import Pairing
+from jaxda.localization.tables import Tables
 from jaxda.localization.taper import GaspariCohn, as_localization
-
-Revision = Callable[[Float[Array, "N n"]], Float[Array, "N n"]]
-"""What one cycle's observations make of the members of an earlier time."""
 
 
 def as_members(members: Any) -> int | None:
@@ -62,19 +60,23 @@ def forecast_members(
 
 
 class AbstractEnsembleFilter(AbstractFlatFilter):
-    """A filter that runs an ensemble through the model, and analyzes its mean and anomalies."""
+    """A filter that runs an ensemble through the model, and analyzes its mean and anomalies.
+
+    A subclass gives `analyze`. It then has localization, inflation, rotation, `da.smooth`,
+    `devices=` and restarts.
+    """
 
     inflation: Float[Array, ""] | AbstractInflation
     localization: GaspariCohn | None
     members: int | None = eqx.field(static=True)
     rotate: bool = eqx.field(static=True)
-    _differentiates: ClassVar[tuple[str, ...]] = ()
+    differentiates: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
         self,
         *,
         members: int | None = None,
-        inflation: Any = 1.0,
+        inflation: Setting | AbstractInflation = 1.0,
         localization: GaspariCohn | None = None,
         rotate: bool = False,
     ) -> None:
@@ -94,53 +96,55 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
         self.rotate = as_choice("rotate", rotate, (False, True))
 
     @abc.abstractmethod
-    def _analyze(self, X: Float[Array, "N n"], evidence: Evidence, key: Key) -> Analysis:
-        """The analysis of the anomalies X, scaled so that Xᵀ X is the covariance."""
+    def analyze(self, X: Float[Array, "N n"], evidence: Evidence, key: Key) -> Analysis:
+        """The analysis of the anomalies X, scaled so that Xᵀ X is the covariance.
 
-    @abc.abstractmethod
-    def _tables(self, system: System, obs: Observations) -> dict[tuple[Side, Side], int]:
-        """Check the observation error, and name the neighbor tables that localization needs."""
+        It must be linear in X, which may be that of an earlier time, and treat each column alike.
+        """
 
     @property
     def _rule(self) -> AbstractInflation:
         inflation = self.inflation
         return inflation if isinstance(inflation, AbstractInflation) else Fixed(inflation)
 
-    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> Tables | None:
-        pairs, taper = self._rule._tables() | self._tables(system, obs), self.localization
-        return None if taper is None else Tables.build(model, obs, taper, pairs)
+    def _inflation_pairings(self) -> set[Pairing]:
+        """A rule that learns may sum over the observations near each element."""
+        return set() if type(self._rule).learn is AbstractInflation.learn else {CROSS}
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Members:
-        return Members(initial_members(self, model, prior, key), self._rule._remember(model))
+    def _smoother(self) -> EnsembleSmoother:
+        return EnsembleSmoother(self, self._assimilate)
 
-    def _resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Members:
+        return Members(initial_members(self, model, prior, key), self._rule.remember(model))
+
+    def resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
         if not isinstance(estimate, Members) or self.members not in (None, len(estimate.members)):
             return None
-        return Members(estimate.members, self._rule._remember(model, estimate.inflation))
+        return Members(estimate.members, self._rule.remember(model, estimate.inflation))
 
-    def _forecast(self, model: FlatSystem, estimate: Members, cycle: Cycle, key: Key) -> Members:
+    def predict(self, model: FlatSystem, estimate: Members, cycle: Cycle, key: Key) -> Members:
         members = forecast_members(self, model, estimate.members, cycle, key)
         return Members(members, estimate.inflation)
 
-    def _update(
-        self, model: FlatSystem, estimate: Members, cycle: Cycle, plan: Tables | None, key: Key
+    def correct(
+        self, model: FlatSystem, estimate: Members, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Members, Info]:
-        return self._assimilate(model, estimate, cycle, plan, key)[:2]
+        return self._assimilate(model, estimate, cycle, tables, key)[:2]
 
     def _assimilate(
-        self, model: FlatSystem, estimate: Members, cycle: Cycle, plan: Tables | None, key: Key
+        self, model: FlatSystem, estimate: Members, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Members, Info, Revision]:
-        """`_update`, and for a smoother the same analysis of earlier members."""
-        evidence = self._evidence(model, estimate.members, cycle, plan)
-        analysis = self._analyze(split_members(estimate.members)[1], evidence, key)
+        """`correct`, and for a smoother the same analysis of earlier members."""
+        evidence = self._evidence(model, estimate.members, cycle, tables)
+        analysis = self.analyze(split_members(estimate.members)[1], evidence, key)
         estimate, revision = self._conclude(estimate, analysis, evidence, evidence, key)
         return estimate, evidence.info(analysis), revision
 
     def _evidence(
-        self, model: FlatSystem, members: Float[Array, "N n"], cycle: Cycle, plan: Tables | None
+        self, model: FlatSystem, members: Float[Array, "N n"], cycle: Cycle, tables: Tables | None
     ) -> Evidence:
         measurement = Measurement.of(model, cycle, at=members.mean(0))
-        return Evidence(measurement, *measurement.sample(members), self.localization, plan)
+        return self.evidence(measurement, *measurement.sample(members), tables)
 
     def _rotation(self, key: Key, members: Float[Array, "N n"]) -> Float[Array, "N N"] | None:
         if not self.rotate:
@@ -156,13 +160,13 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
         Earlier members are rotated too, to stay paired with their descendants, but not inflated.
         """
         rotation, reached = self._rotation(key, estimate.members), analysis.reached
-        changed = reached if rotation is None else forecast.measurement.any
-        memory = self._rule._learn(estimate.inflation, forecast)
-        widened = self._rule._widen(split_members(estimate.members)[1], analysis.factor, memory)
+        changed = reached if rotation is None else forecast.observed.any()
+        memory = self._rule.learn(estimate.inflation, forecast)
+        widened = self._rule.widen(split_members(estimate.members)[1], analysis.factor, memory)
         factor = jnp.where(reached, widened, analysis.factor)
 
         def revision(members: Float[Array, "N n"]) -> Float[Array, "N n"]:
-            increment, factor = self._analyze(split_members(members)[1], used, key)[:2]
+            increment, factor = self.analyze(split_members(members)[1], used, key)[:2]
             return moved(members, increment, factor, rotation, changed)
 
         members = moved(estimate.members, analysis.increment, factor, rotation, changed)

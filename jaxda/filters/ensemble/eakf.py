@@ -3,12 +3,10 @@
 from jaxtyping import Array, Float
 
 from jaxda.analysis.evidence import Analysis, Evidence
-from jaxda.analysis.serial import SERIAL_TABLES, serial_analysis
-from jaxda.core.observations import Observations
-from jaxda.core.system import System
-from jaxda.filters.base import Key
+from jaxda.analysis.serial import SERIAL_PAIRINGS, serial_analysis
+from jaxda.core.base.aliases import Key
 from jaxda.filters.ensemble.base import AbstractEnsembleFilter
-from jaxda.localization.neighbors import Side
+from jaxda.localization.neighbors import Pairing
 
 
 class EAKF(AbstractEnsembleFilter, init=False):
@@ -19,8 +17,8 @@ class EAKF(AbstractEnsembleFilter, init=False):
     Reference: Anderson (2001, 2003).
     """
 
-    def _tables(self, system: System, obs: Observations) -> dict[tuple[Side, Side], int]:
-        return SERIAL_TABLES
+    def _pairings(self, sensors: int) -> set[Pairing]:
+        return SERIAL_PAIRINGS | self._inflation_pairings()
 
-    def _analyze(self, X: Float[Array, "N n"], evidence: Evidence, key: Key) -> Analysis:
+    def analyze(self, X: Float[Array, "N n"], evidence: Evidence, key: Key) -> Analysis:
         return serial_analysis(X, evidence)

@@ -4,23 +4,27 @@ from jaxtyping import Array, Float
 
 from jaxda.analysis.evidence import Analysis, Evidence
 from jaxda.analysis.gain import gain_analysis
-from jaxda.analysis.tapered import taper_tables
+from jaxda.analysis.tapered import tapered_pairings
+from jaxda.core.base.aliases import Key
+from jaxda.core.flat import FlatSystem
 from jaxda.core.observations import Observations
 from jaxda.core.priors import split_members
 from jaxda.core.system import System
-from jaxda.filters.base import Key, require_key
+from jaxda.filters.base import require_key
 from jaxda.filters.ensemble.base import AbstractEnsembleFilter
 from jaxda.filters.preconditions import require_invertible_obs_error
-from jaxda.localization.neighbors import Side
+from jaxda.localization.neighbors import Pairing
 
 
 class AbstractGainFilter(AbstractEnsembleFilter, init=False):
     """An ensemble filter whose localization tapers the covariances in the gain."""
 
-    def _tables(self, system: System, obs: Observations) -> dict[tuple[Side, Side], int]:
+    def check(self, model: FlatSystem, system: System, obs: Observations) -> None:
         if self.localization is None and obs.sensors >= (self.members or obs.sensors + 1):
             require_invertible_obs_error(self, system, obs)  # the members alone cannot span them
-        return taper_tables(obs.sensors)
+
+    def _pairings(self, sensors: int) -> set[Pairing]:
+        return tapered_pairings(sensors) | self._inflation_pairings()
 
 
 class EnKF(AbstractGainFilter, init=False):
@@ -31,9 +35,9 @@ class EnKF(AbstractGainFilter, init=False):
     Reference: Evensen (1994); Burgers, van Leeuwen and Evensen (1998).
     """
 
-    def _analyze(self, X: Float[Array, "N n"], evidence: Evidence, key: Key) -> Analysis:
+    def analyze(self, X: Float[Array, "N n"], evidence: Evidence, key: Key) -> Analysis:
         key, count = require_key(self, key, "to perturb the observations"), len(X)
-        _, errors = split_members(evidence.measurement.noise.sample(key, count))
+        _, errors = split_members(evidence.noise.sample(key, count))
         return gain_analysis(X, evidence, (count / (count - 1)) ** 0.5 * errors - evidence.Y)
 
 
@@ -45,5 +49,5 @@ class DEnKF(AbstractGainFilter, init=False):
     Reference: Sakov and Oke (2008).
     """
 
-    def _analyze(self, X: Float[Array, "N n"], evidence: Evidence, key: Key) -> Analysis:
+    def analyze(self, X: Float[Array, "N n"], evidence: Evidence, key: Key) -> Analysis:
         return gain_analysis(X, evidence, -evidence.Y / 2)

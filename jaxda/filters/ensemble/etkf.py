@@ -2,24 +2,27 @@
 
 from jaxtyping import Array, Float
 
-from jaxda.analysis.domain import domain_tables, transform_analysis
+from jaxda.analysis.domain import domain_pairing, transform_analysis
 from jaxda.analysis.evidence import Analysis, Evidence
+from jaxda.core.base.aliases import Key
+from jaxda.core.flat import FlatSystem
 from jaxda.core.observations import Observations
 from jaxda.core.system import System
-from jaxda.filters.base import Key
 from jaxda.filters.ensemble.base import AbstractEnsembleFilter
 from jaxda.filters.preconditions import require_invertible_obs_error
-from jaxda.localization.neighbors import Side
+from jaxda.localization.neighbors import Pairing
 
 
 class AbstractTransformFilter(AbstractEnsembleFilter, init=False):
     """An ensemble filter that takes the symmetric square root among the members."""
 
-    def _tables(self, system: System, obs: Observations) -> dict[tuple[Side, Side], int]:
+    def check(self, model: FlatSystem, system: System, obs: Observations) -> None:
         require_invertible_obs_error(self, system, obs)
-        return domain_tables()
 
-    def _analyze(self, X: Float[Array, "N n"], evidence: Evidence, key: Key) -> Analysis:
+    def _pairings(self, sensors: int) -> set[Pairing]:
+        return {domain_pairing()} | self._inflation_pairings()
+
+    def analyze(self, X: Float[Array, "N n"], evidence: Evidence, key: Key) -> Analysis:
         return transform_analysis(X, evidence)
 
 

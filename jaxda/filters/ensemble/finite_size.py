@@ -1,21 +1,23 @@
 """The finite-size ensemble Kalman filter, which finds its own inflation in each analysis."""
 
-from typing import Any
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.analysis.info import Info
+from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_setting
 from jaxda.core.flat import FlatSystem
 from jaxda.core.priors import split_members
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import Key
-from jaxda.filters.ensemble.base import Revision
 from jaxda.filters.ensemble.etkf import AbstractGlobalFilter
+from jaxda.filters.ensemble.inflation import AbstractInflation
+from jaxda.filters.ensemble.smoother import Revision
 from jaxda.filters.state import Members
 from jaxda.linalg.dense.transform import decompose, transform_by_svd
+from jaxda.localization.tables import Tables
 
 MAX_STEPS = 10_000  # of a scalar iteration, which takes dozens unless two modes are merging
 
@@ -51,8 +53,8 @@ class EnKFN(AbstractGlobalFilter):
         self,
         *,
         members: int | None = None,
-        certainty: Any = 1.0,
-        inflation: Any = 1.0,
+        certainty: Setting = 1.0,
+        inflation: Setting | AbstractInflation = 1.0,
         localization: None = None,
         rotate: bool = False,
     ) -> None:
@@ -62,14 +64,17 @@ class EnKFN(AbstractGlobalFilter):
         self.certainty = as_setting("certainty", certainty, above=0)
 
     def _assimilate(
-        self, model: FlatSystem, estimate: Members, cycle: Cycle, plan: Any, key: Key
+        self, model: FlatSystem, estimate: Members, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Members, Info, Revision]:
-        evidence = self._evidence(model, estimate.members, cycle, plan)
+        evidence = self._evidence(model, estimate.members, cycle, tables)
         factor = finite_size_inflation(*evidence.whitened(), self.certainty)
-        X, widened = split_members(estimate.members)[1], evidence._replace(Y=factor * evidence.Y)
-        analysis = self._analyze(factor * X, widened, key)
+        X, widened = (
+            split_members(estimate.members)[1],
+            dataclasses.replace(evidence, Y=factor * evidence.Y),
+        )
+        analysis = self.analyze(factor * X, widened, key)
         estimate, revision = self._conclude(estimate, analysis, evidence, widened, key)
-        density = self._analyze(X[:, :0], evidence, key)
+        density = self.analyze(X[:, :0], evidence, key)
         return estimate, evidence.info(density, FiniteSizeInfo, inflation=factor), revision
 
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.analysis.evidence import Evidence
-from jaxda.analysis.tapered import cross_product, taper_tables
+from jaxda.analysis.tapered import cross_product
+from jaxda.core.base.aliases import Setting
 from jaxda.core.base.checks import as_setting, require
 from jaxda.core.base.host import is_traced
 from jaxda.core.flat import FlatSystem
 from jaxda.linalg.guards import safe_divide, safe_sqrt
-from jaxda.localization.neighbors import Side
 
 Anomalies = Float[Array, "N n"]
 Memory = Float[Array, " n"] | None
@@ -23,20 +23,16 @@ class AbstractInflation(eqx.Module):
     """A rule that widens the analysis's anomalies, and may remember something between cycles."""
 
     @abc.abstractmethod
-    def _widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
+    def widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
         """The inflated anomalies, given those before and after the analysis."""
 
-    def _remember(self, model: FlatSystem, earlier: Memory = None) -> Memory:
+    def remember(self, model: FlatSystem, earlier: Memory = None) -> Memory:
         """The memory to start from, given that of an earlier run."""
         return None
 
-    def _learn(self, memory: Memory, evidence: Evidence) -> Memory:
+    def learn(self, memory: Memory, evidence: Evidence) -> Memory:
         """The memory after a cycle's observations."""
         return memory
-
-    def _tables(self) -> dict[tuple[Side, Side], int]:
-        """The neighbor tables that `_learn` needs in a localized filter."""
-        return {}
 
 
 class Fixed(AbstractInflation):
@@ -44,7 +40,7 @@ class Fixed(AbstractInflation):
 
     factor: Float[Array, ""]
 
-    def _widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
+    def widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
         return self.factor * after
 
 
@@ -59,10 +55,10 @@ class RTPS(AbstractInflation):
 
     weight: Float[Array, ""]
 
-    def __init__(self, weight: Any) -> None:
+    def __init__(self, weight: Setting) -> None:
         self.weight = as_setting("weight", weight, least=0)
 
-    def _widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
+    def widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
         after -= after.mean(0, keepdims=True)  # or a large factor would magnify its rounding error
         prior, posterior = (safe_sqrt(jnp.sum(X**2, axis=0)) for X in (before, after))
         return (1 + self.weight * safe_divide(prior - posterior, posterior))[None] * after
@@ -80,10 +76,10 @@ class RTPP(AbstractInflation):
 
     weight: Float[Array, ""]
 
-    def __init__(self, weight: Any) -> None:
+    def __init__(self, weight: Setting) -> None:
         self.weight = as_setting("weight", weight, least=0, most=1)
 
-    def _widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
+    def widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
         return after + self.weight * (before - after)
 
 
@@ -110,7 +106,12 @@ class AdaptiveInflation(AbstractInflation):
     upper: Float[Array, ""]
 
     def __init__(
-        self, *, initial: Any = 1.05, rate: Any = 0.05, lower: Any = 1.0, upper: Any = 2.0
+        self,
+        *,
+        initial: Setting = 1.05,
+        rate: Setting = 0.05,
+        lower: Setting = 1.0,
+        upper: Setting = 2.0,
     ) -> None:
         self.initial = as_setting("initial", initial, above=0)
         self.rate = as_setting("rate", rate, least=0)
@@ -121,13 +122,13 @@ class AdaptiveInflation(AbstractInflation):
             must = f"lie between `lower`, {lower}, and `upper`, {upper}"
             require("initial", self.initial, lambda a: (lower <= a) & (a <= upper), must)
 
-    def _widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
+    def widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
         return jnp.asarray(memory)[None] * after
 
-    def _remember(self, model: FlatSystem, earlier: Memory = None) -> Memory:
+    def remember(self, model: FlatSystem, earlier: Memory = None) -> Memory:
         return jnp.full(model.size, self.initial) if earlier is None else earlier
 
-    def _learn(self, memory: Memory, evidence: Evidence) -> Memory:
+    def learn(self, memory: Memory, evidence: Evidence) -> Memory:
         # Each innovation's log density has these slopes and expected curvatures in log(factor).
         factors, variance = jnp.asarray(memory), evidence.variance
         share = safe_divide(jnp.sum(evidence.Y**2, axis=0), variance)
@@ -137,16 +138,13 @@ class AdaptiveInflation(AbstractInflation):
         step = jnp.minimum(step, jnp.log(2 * self.upper / factors))  # so that `exp` stays finite
         return jnp.clip(factors * jnp.exp(step), self.lower, self.upper)
 
-    def _tables(self) -> dict[tuple[Side, Side], int]:
-        return taper_tables(sensors=0)
-
 
 def _nearby_sums(terms: Float[Array, "m c"], evidence: Evidence) -> Float[Array, "c #n"]:
     """For each element, the observations' terms, summed with the weights of the taper."""
-    if evidence.taper is None:
+    if (local := evidence.local) is None:
         return terms.sum(0)[:, None]
-    ones = jnp.ones((1, evidence.measurement.model.size), terms.dtype)
-    return cross_product(ones, jnp.ones_like(terms[:, :1].T), evidence, terms)[0]
+    ones = jnp.ones((1, local.placement.layout.size), terms.dtype)
+    return cross_product(ones, jnp.ones_like(terms[:, :1].T), local, terms)[0]
 
 
 def as_inflation(inflation: Any) -> Float[Array, ""] | AbstractInflation:

@@ -6,23 +6,27 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxda.analysis.evidence import Evidence
 from jaxda.analysis.info import Info
+from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_setting, as_size
 from jaxda.core.base.layout import Layout
 from jaxda.core.flat import FlatSystem
 from jaxda.core.priors import Prior, split_members
 from jaxda.core.time.cycle import Cycle, unless_idle
-from jaxda.filters.base import Key, require_key
-from jaxda.filters.ensemble.base import Revision, moved
+from jaxda.filters.base import require_key
+from jaxda.filters.ensemble.base import moved
 from jaxda.filters.ensemble.etkf import AbstractGlobalFilter
 from jaxda.filters.ensemble.finite_size import finite_size_inflation
+from jaxda.filters.ensemble.inflation import AbstractInflation
+from jaxda.filters.ensemble.smoother import Revision
 from jaxda.filters.state import AbstractEstimate, Members
 from jaxda.filters.window import Window, reproduces
 from jaxda.linalg.dense.cholesky import inverse_cholesky
 from jaxda.linalg.dense.transform import transform
+from jaxda.localization.tables import Tables
 
 NARROWING = 1 / 3
 """Step k keeps this to the power k of the forecast's anomalies, and the last step none.
@@ -82,8 +86,8 @@ class IEnKS(AbstractGlobalFilter):
         members: int | None = None,
         window: int = 1,
         iterations: int = 10,
-        certainty: Any = None,
-        inflation: Any = 1.0,
+        certainty: Setting | None = None,
+        inflation: Setting | AbstractInflation = 1.0,
         localization: None = None,
         rotate: bool = False,
     ) -> None:
@@ -103,11 +107,11 @@ class IEnKS(AbstractGlobalFilter):
         }
         return WindowMembers(members, estimate.inflation, start=members, noise=noise, window=window)
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> WindowMembers:
-        return self._open(model, super()._start(model, prior, cycle, key), cycle)
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> WindowMembers:
+        return self._open(model, super().start(model, prior, cycle, key), cycle)
 
-    def _resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
-        if (present := super()._resume(model, estimate, cycle)) is None:
+    def resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
+        if (present := super().resume(model, estimate, cycle)) is None:
             return None
         fresh = self._open(model, present, cycle)
         if isinstance(estimate, WindowMembers):
@@ -120,7 +124,7 @@ class IEnKS(AbstractGlobalFilter):
                 return dataclasses.replace(fresh, start=start, noise=estimate.noise, window=window)
         return fresh
 
-    def _forecast(self, model: FlatSystem, estimate: Any, cycle: Cycle, key: Key) -> WindowMembers:
+    def predict(self, model: FlatSystem, estimate: PyTree, cycle: Cycle, key: Key) -> WindowMembers:
         draws = {}
         for name, cov in _errors(model, cycle).items():
             key = require_key(self, key, "to draw the model error")
@@ -137,15 +141,15 @@ class IEnKS(AbstractGlobalFilter):
         )
 
     def _assimilate(
-        self, model: FlatSystem, estimate: Any, cycle: Cycle, plan: Any, key: Key
+        self, model: FlatSystem, estimate: Any, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[WindowMembers, Info, Revision]:
-        forecast = self._evidence(model, estimate.members, cycle, plan)
-        memory = self._rule._learn(estimate.inflation, forecast)
-        rotation, changed = self._rotation(key, estimate.members), forecast.measurement.any
+        forecast = self._evidence(model, estimate.members, cycle, tables)
+        memory = self._rule.learn(estimate.inflation, forecast)
+        rotation, changed = self._rotation(key, estimate.members), forecast.observed.any()
         eye = jnp.eye(len(estimate.members), dtype=model.dtype)
 
         def improve(carry: tuple, step: Array) -> tuple[tuple, None]:
-            iterate = self._improve(carry[0], self._evidence(model, carry[1], cycle, plan))
+            iterate = self._improve(carry[0], self._evidence(model, carry[1], cycle, tables))
             is_last = step == self.iterations
             kept = jnp.where(is_last, 0, NARROWING**step)
             iterate = iterate._replace(root=iterate.root + kept * (eye - iterate.root))
@@ -154,7 +158,7 @@ class IEnKS(AbstractGlobalFilter):
             def fitted(members: Array, inflate: bool = False) -> Array:
                 before = split_members(members)[1]
                 increment, X = (iterate.factor * part @ before for part in iterate[:2])
-                X = jnp.where(is_last, self._rule._widen(before, X, memory), X) if inflate else X
+                X = jnp.where(is_last, self._rule.widen(before, X, memory), X) if inflate else X
                 return moved(members, increment, X, turn, changed)
 
             start = fitted(estimate.start, inflate=True)
@@ -173,7 +177,7 @@ class IEnKS(AbstractGlobalFilter):
 
         members = jnp.where(changed, members, estimate.members)
         analysis = WindowMembers(members, memory, start=start, noise=noise, window=estimate.window)
-        return analysis, forecast.info(self._analyze(eye[:, :0], forecast, key)), revision
+        return analysis, forecast.info(self.analyze(eye[:, :0], forecast, key)), revision
 
     def _improve(self, iterate: Iterate, evidence: Evidence) -> Iterate:
         """A Gauss–Newton step: the ETKF of the problem as linearized by this iterate's members."""

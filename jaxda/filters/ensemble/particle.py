@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxda.analysis.info import Info
+from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_choice, as_setting
 from jaxda.core.base.errors import ConvergenceWarning, warn
 from jaxda.core.covariance.base import AbstractCovariance
@@ -20,12 +21,13 @@ from jaxda.core.observations import Observations
 from jaxda.core.priors import Prior
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import AbstractFlatFilter, Key, require_key
+from jaxda.filters.base import AbstractFlatFilter, require_key
 from jaxda.filters.ensemble.base import as_members, forecast_members, initial_members
 from jaxda.filters.preconditions import require_invertible_obs_error
 from jaxda.filters.state import AbstractEstimate, Members
 from jaxda.filters.window import either
 from jaxda.linalg.control import batch_max
+from jaxda.localization.tables import Tables
 
 COLLAPSED = 1.01  # an effective size under this is one particle
 
@@ -106,14 +108,14 @@ class ParticleFilter(AbstractFlatFilter):
     jitter: Float[Array, ""] | None
     members: int | None = eqx.field(static=True)
     gradient: str = eqx.field(static=True)
-    _differentiates = ()
+    differentiates = ()
 
     def __init__(
         self,
         *,
         members: int | None = None,
-        threshold: Any = 0.5,
-        jitter: Any = None,
+        threshold: Setting = 0.5,
+        jitter: Setting | None = None,
         gradient: Literal["pathwise", "score"] = "pathwise",
     ) -> None:
         self.members = as_members(members)
@@ -121,21 +123,19 @@ class ParticleFilter(AbstractFlatFilter):
         self.jitter = None if jitter is None else as_setting("jitter", jitter, least=0)
         self.gradient = as_choice("gradient", gradient, ("pathwise", "score"))
 
-    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> None:
+    def check(self, model: FlatSystem, system: System, obs: Observations) -> None:
         require_invertible_obs_error(self, system, obs)
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Particles:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Particles:
         return Particles.even(initial_members(self, model, prior, key))
 
-    def _resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
+    def resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
         if isinstance(estimate, Members):
             estimate = Particles.even(estimate.members)
         fits = isinstance(estimate, Particles) and self.members in (None, len(estimate.members))
         return estimate if fits else None
 
-    def _forecast(
-        self, model: FlatSystem, estimate: Particles, cycle: Cycle, key: Key
-    ) -> Particles:
+    def predict(self, model: FlatSystem, estimate: Particles, cycle: Cycle, key: Key) -> Particles:
         noise_key, own = jax.random.split(require_key(self, key, "to resample"))
         due = estimate.effective_size <= self.threshold * len(estimate.members)
         new = jax.lax.cond(
@@ -160,8 +160,8 @@ class ParticleFilter(AbstractFlatFilter):
             members += jnp.where(is_copy[:, None], bandwidth * _noise(old, keys[1]), 0)
         return Particles(members, log_weights)
 
-    def _update(
-        self, model: FlatSystem, estimate: Particles, cycle: Cycle, plan: None, key: Key
+    def correct(
+        self, model: FlatSystem, estimate: Particles, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Particles, ParticleInfo]:
         def compare(x: Float[Array, " n"]) -> tuple[Array, Array, Array]:
             own = Measurement.of(model, cycle, at=x)  # `NonAdditive` noise depends on the member
@@ -177,14 +177,14 @@ class ParticleFilter(AbstractFlatFilter):
         log_weights = jax.nn.log_softmax(estimate.log_weights) - joints / 2
         analysis = Particles(estimate.members, jax.nn.log_softmax(log_weights))
         return analysis, ParticleInfo.of(
-            measurement,
+            measurement.observed,
             measurement.innovation(heaviest + seen.mean),
             seen.variance + seen.weights @ noise,
             -2 * jax.nn.logsumexp(log_weights),
             effective_size=analysis.effective_size,
         )
 
-    def _review(self, info: ParticleInfo) -> None:
+    def review(self, info: ParticleInfo) -> None:
         sizes = np.asarray(info.effective_size)[np.asarray(info.log_likelihood) != 0]
         if 2 * (sizes < 2).sum() > len(sizes):
             warn(

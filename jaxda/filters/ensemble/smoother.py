@@ -1,19 +1,22 @@
 """The ensemble Kalman smoother of Evensen and van Leeuwen (2000)."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxda.core.base.aliases import Key
 from jaxda.core.flat import FlatSystem
 from jaxda.core.observations import Observations
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import Key
-from jaxda.filters.ensemble.base import AbstractEnsembleFilter, Revision
-from jaxda.filters.preconditions import shape_of
 from jaxda.filters.smoother import AbstractSmoother, Link
 from jaxda.filters.state import Members
+from jaxda.localization.tables import Tables
+
+Revision = Callable[[Float[Array, "N n"]], Float[Array, "N n"]]
+"""What one cycle's observations make of the members of an earlier time."""
 
 Mixing = Float[Array, "N N #n"]
 """For each element, or for all at once, the weight `[new, old]` of each old member in a new one."""
@@ -35,13 +38,13 @@ class EnsembleSmoother(AbstractSmoother):
     summed up by a product of N × N matrices, as in Ravela and McLaughlin (2007).
     """
 
-    filter: AbstractEnsembleFilter
+    filter: Any
+    assimilate: Callable  # the filter's update, which also gives its `Revision`
 
-    def goes_backward(self, prior: Any, obs: Observations) -> bool:
+    def goes_backward(self, start: Members, obs: Observations) -> bool:
         """A cycle's product costs N³ for each matrix, and revising a column about N min(N, m)."""
-        given = jax.tree.leaves(getattr(getattr(prior, "estimate", prior), "members", None))
-        N = self.filter.members or (len(given[0]) if given else 0)
-        columns = len(obs) * (shape_of(prior)[0].size if self.filter.localization is None else 1)
+        N, n = start.members.shape
+        columns = len(obs) * (n if self.filter.localization is None else 1)
         return columns > N * max(1, N / (4 * obs.sensors))
 
     def hold(self, analysis: Members) -> Members:
@@ -51,9 +54,9 @@ class EnsembleSmoother(AbstractSmoother):
         return lambda held: held
 
     def update(
-        self, model: FlatSystem, forecast: Members, cycle: Cycle, plan: Any, key: Key
+        self, model: FlatSystem, forecast: Members, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Members, Any, Revised]:
-        analysis, info, revision = self.filter._assimilate(model, forecast, cycle, plan, key)
+        analysis, info, revision = self.assimilate(model, forecast, cycle, tables, key)
         return analysis, info, Revised(revision)
 
     def no_future(self, analysis: Members) -> Mixing:

@@ -34,7 +34,7 @@ def kalman_update(
     K = gain.matrix
     shrunk = P - product(K, HP)  # (I - K H) P
     cov = symmetrize(shrunk - product(K, H(shrunk.T) - noise.mv(K.T)).T)
-    info = Info.of(measurement, innovation, jnp.diagonal(S), gain.joint(innovation))
+    info = Info.of(measurement.observed, innovation, jnp.diagonal(S), gain.joint(innovation))
     analysis = Moments(estimate.mean + product(K, innovation), cov)
     return without_remnants(analysis, estimate, measurement), info
 

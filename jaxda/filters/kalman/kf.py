@@ -1,20 +1,21 @@
 """The Kalman filter and the extended Kalman filter."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.analysis.info import Info
+from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_setting
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Prior
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import AbstractFlatFilter, Key
+from jaxda.filters.base import AbstractFlatFilter
 from jaxda.filters.kalman.dense import kalman_forecast, kalman_update
+from jaxda.filters.kalman.smoother import KalmanSmoother
 from jaxda.filters.linearity import require_linear
 from jaxda.filters.state import Moments
+from jaxda.localization.tables import Tables
 
 
 class AbstractKalmanFilter(AbstractFlatFilter):
@@ -22,18 +23,21 @@ class AbstractKalmanFilter(AbstractFlatFilter):
 
     _is_kalman_when_linear = True
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Moments:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Moments:
         mean, cov = prior.moments()
         return Moments(mean, cov.dense())
 
-    def _forecast(self, model: FlatSystem, estimate: Moments, cycle: Cycle, key: Key) -> Moments:
+    def predict(self, model: FlatSystem, estimate: Moments, cycle: Cycle, key: Key) -> Moments:
         return kalman_forecast(model, estimate, cycle)
 
-    def _update(
-        self, model: FlatSystem, estimate: Moments, cycle: Cycle, plan: None, key: Key
+    def correct(
+        self, model: FlatSystem, estimate: Moments, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Moments, Info]:
         measurement = Measurement.of(model, cycle, at=estimate.mean)
         return kalman_update(estimate, measurement, *measurement.linearize(estimate.mean))
+
+    def _smoother(self) -> KalmanSmoother:
+        return KalmanSmoother(self)
 
 
 class KF(AbstractKalmanFilter):
@@ -43,9 +47,9 @@ class KF(AbstractKalmanFilter):
     Reference: Kalman (1960).
     """
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Moments:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Moments:
         require_linear(self, model, cycle, "da.EKF")
-        return super()._start(model, prior, cycle, key)
+        return super().start(model, prior, cycle, key)
 
 
 class EKF(AbstractKalmanFilter):
@@ -60,12 +64,12 @@ class EKF(AbstractKalmanFilter):
 
     inflation: Float[Array, ""]
 
-    def __init__(self, *, inflation: Any = 1.0) -> None:
+    def __init__(self, *, inflation: Setting = 1.0) -> None:
         self.inflation = as_setting("inflation", inflation, above=0)
 
-    def _update(
-        self, model: FlatSystem, estimate: Moments, cycle: Cycle, plan: None, key: Key
+    def correct(
+        self, model: FlatSystem, estimate: Moments, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Moments, Info]:
-        analysis, info = super()._update(model, estimate, cycle, plan, key)
+        analysis, info = super().correct(model, estimate, cycle, tables, key)
         inflation = jnp.where(jnp.isnan(info.innovation).all(), 1, self.inflation)
         return Moments(analysis.mean, inflation**2 * analysis.cov), info

@@ -6,13 +6,15 @@ from jaxtyping import Array, Float
 
 from jaxda.analysis.info import Info
 from jaxda.analysis.kalman_gain import Gain
-from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance
+from jaxda.core.base.aliases import Key
+from jaxda.core.covariance.shorthand import Checked, CovarianceLike, check_covariance
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Prior
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import AbstractFlatFilter, Key
+from jaxda.filters.base import AbstractFlatFilter
 from jaxda.filters.state import AbstractEstimate
+from jaxda.localization.tables import Tables
 
 
 class Interpolated(AbstractEstimate):
@@ -37,8 +39,8 @@ class OI(AbstractFlatFilter):
         background: The covariance of the state about the prior's mean.
     """
 
-    background: CovarianceLike
-    _differentiates = ("observe",)
+    background: Checked
+    differentiates = ("observe",)
 
     def __init__(self, *, background: CovarianceLike) -> None:
         self.background = check_covariance("background", background)
@@ -47,16 +49,21 @@ class OI(AbstractFlatFilter):
         variance = model.covariance("background", self.background).diag()
         return Interpolated(climatology, variance, climatology)
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Interpolated:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Interpolated:
         return self._reset(model, prior.moments()[0])
 
-    def _forecast(
+    def predict(
         self, model: FlatSystem, estimate: Interpolated, cycle: Cycle, key: Key
     ) -> Interpolated:
         return self._reset(model, estimate.climatology)
 
-    def _update(
-        self, model: FlatSystem, estimate: Interpolated, cycle: Cycle, plan: None, key: Key
+    def correct(
+        self,
+        model: FlatSystem,
+        estimate: Interpolated,
+        cycle: Cycle,
+        tables: Tables | None,
+        key: Key,
     ) -> tuple[Interpolated, Info]:
         x, B = estimate.climatology, model.covariance("background", self.background)
         measurement = Measurement.of(model, cycle, at=x)
@@ -65,5 +72,5 @@ class OI(AbstractFlatFilter):
         S = H(cross) + measurement.noise.dense()
         gain = Gain.of(cross, S)
         variance = B.diag() - jnp.sum(gain.matrix * cross, axis=1)
-        info = Info.of(measurement, innovation, jnp.diagonal(S), gain.joint(innovation))
+        info = Info.of(measurement.observed, innovation, jnp.diagonal(S), gain.joint(innovation))
         return Interpolated(x + gain.matrix @ innovation, variance, x), info

@@ -1,16 +1,16 @@
 """The reduced-rank Kalman filter."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.analysis.domain import domain_tables, transform_analysis
-from jaxda.analysis.evidence import Evidence
+from jaxda.analysis.domain import domain_pairing, transform_analysis
 from jaxda.analysis.gain import tapered_sqrt_analysis
 from jaxda.analysis.info import Info
-from jaxda.analysis.tapered import taper_tables
+from jaxda.analysis.tapered import tapered_pairings
+from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_choice, as_setting, as_size
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
@@ -18,10 +18,11 @@ from jaxda.core.observations import Observations
 from jaxda.core.priors import Prior
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import AbstractFlatFilter, Key
+from jaxda.filters.base import AbstractFlatFilter
 from jaxda.filters.preconditions import require_invertible_obs_error
 from jaxda.filters.state import Factored
-from jaxda.localization.neighbors import Tables
+from jaxda.localization.neighbors import Pairing
+from jaxda.localization.tables import Tables
 from jaxda.localization.taper import GaspariCohn, as_localization
 
 
@@ -49,7 +50,7 @@ class RRKF(AbstractFlatFilter):
         self,
         *,
         rank: int,
-        inflation: Any = 1.0,
+        inflation: Setting = 1.0,
         localization: GaspariCohn | None = None,
         localize: Literal["domain", "covariance"] = "domain",
     ) -> None:
@@ -60,30 +61,29 @@ class RRKF(AbstractFlatFilter):
         if localize == "covariance" and localization is None:
             raise ValueError('`localize="covariance"` needs a `localization` to taper with.')
 
-    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> Tables | None:
+    def check(self, model: FlatSystem, system: System, obs: Observations) -> None:
         require_invertible_obs_error(self, system, obs)
-        if self.localization is None:
-            return None
-        pairs = domain_tables() if self.localize == "domain" else taper_tables(obs.sensors)
-        return Tables.build(model, obs, self.localization, pairs)
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Factored:
+    def _pairings(self, sensors: int) -> set[Pairing]:
+        return {domain_pairing()} if self.localize == "domain" else tapered_pairings(sensors)
+
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Factored:
         mean, cov = prior.moments()
         return Factored(mean, cov.truncated(self.rank))
 
-    def _forecast(self, model: FlatSystem, estimate: Factored, cycle: Cycle, key: Key) -> Factored:
+    def predict(self, model: FlatSystem, estimate: Factored, cycle: Cycle, key: Key) -> Factored:
         mean, M = model.linearize(estimate.mean, cycle)
         factor = M(estimate.factor)
         for error in model.model_errors(estimate.mean, cycle):
             factor = error.truncated_with(factor, self.rank)
         return Factored(mean, factor)
 
-    def _update(
-        self, model: FlatSystem, estimate: Factored, cycle: Cycle, plan: Tables | None, key: Key
+    def correct(
+        self, model: FlatSystem, estimate: Factored, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Factored, Info]:
         measurement = Measurement.of(model, cycle, at=estimate.mean)
         innovation, H = measurement.linearize(estimate.mean)
-        evidence = Evidence(measurement, innovation, H(estimate.factor).T, self.localization, plan)
+        evidence = self.evidence(measurement, innovation, H(estimate.factor).T, tables)
         analyze = transform_analysis if self.localize == "domain" else tapered_sqrt_analysis
         analysis = analyze(estimate.factor.T, evidence)
         factor = jnp.where(analysis.reached, self.inflation, 1) * analysis.factor

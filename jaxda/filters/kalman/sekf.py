@@ -1,26 +1,27 @@
 """The simplified extended Kalman filter."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxda.analysis.info import Info
+from jaxda.core.base.aliases import Key
 from jaxda.core.base.checks import as_size
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Dense
-from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance
+from jaxda.core.covariance.shorthand import Checked, CovarianceLike, check_covariance
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Prior
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import AbstractFlatFilter, Key
+from jaxda.filters.base import AbstractFlatFilter
 from jaxda.filters.kalman.dense import kalman_update
 from jaxda.filters.state import AbstractEstimate, Moments
 from jaxda.filters.window import Window, either, reproduces, trajectory
 from jaxda.linalg.dense.symmetric import symmetrize
+from jaxda.localization.tables import Tables
 
 
 class WindowStart(AbstractEstimate):
@@ -66,7 +67,7 @@ class SEKF(AbstractFlatFilter):
         window: How many forecasts make a window.
     """
 
-    background: CovarianceLike
+    background: Checked
     window: int = eqx.field(static=True)
 
     def __init__(self, *, background: CovarianceLike, window: int = 1) -> None:
@@ -78,10 +79,10 @@ class SEKF(AbstractFlatFilter):
         identity = jnp.eye(len(x), dtype=x.dtype)
         return WindowStart(x, x, Moments(jnp.zeros_like(x), cov), x, identity, jnp.int32(0), window)
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> WindowStart:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> WindowStart:
         return self._open(model, prior.moments()[0], Window.empty(cycle, self.window))
 
-    def _resume(self, model: FlatSystem, estimate: Any, cycle: Cycle) -> WindowStart:
+    def resume(self, model: FlatSystem, estimate: PyTree, cycle: Cycle) -> WindowStart:
         is_own = isinstance(estimate, WindowStart)
         if not (is_own and (window := estimate.window.resumed(cycle, self.window))):
             return self._open(model, estimate.mean, Window.empty(cycle, self.window))
@@ -92,7 +93,7 @@ class SEKF(AbstractFlatFilter):
             self._open(model, estimate.mean, window.cleared(jnp.array(True))),
         )
 
-    def _forecast(
+    def predict(
         self, model: FlatSystem, estimate: WindowStart, cycle: Cycle, key: Key
     ) -> WindowStart:
         fresh = self._open(model, estimate.mean, estimate.window.cleared(jnp.array(True)))
@@ -107,8 +108,13 @@ class SEKF(AbstractFlatFilter):
             window=estimate.window.pushed(cycle),
         )
 
-    def _update(
-        self, model: FlatSystem, estimate: WindowStart, cycle: Cycle, plan: None, key: Key
+    def correct(
+        self,
+        model: FlatSystem,
+        estimate: WindowStart,
+        cycle: Cycle,
+        tables: Tables | None,
+        key: Key,
     ) -> tuple[WindowStart, Info]:
         # Linearized about the background, one row at a time equals the whole window at once.
         measurement = Measurement.of(model, cycle, at=estimate.background)

@@ -8,15 +8,14 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from jaxda.analysis.kalman_gain import Gain
+from jaxda.core.base.aliases import Key
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import Key
-from jaxda.filters.kalman.kf import AbstractKalmanFilter
 from jaxda.filters.smoother import AbstractSmoother
-from jaxda.filters.state import AbstractEstimate, Moments
-from jaxda.filters.unscented.base import AbstractUnscentedFilter
+from jaxda.filters.state import Moments
 from jaxda.linalg.dense.symmetric import symmetrize
+from jaxda.localization.tables import Tables
 
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
@@ -50,17 +49,6 @@ class Observed(NamedTuple):
         return Held(held.mean + gain @ self.innovation, cov, held.tie @ self.kept)
 
 
-class Changed(NamedTuple):
-    """The link of any change to the present moments, where the tie is a slope."""
-
-    mean: Vector
-    cov: Matrix
-
-    def __call__(self, held: Held) -> Held:
-        change = symmetrize(held.tie @ self.cov @ held.tie.T)
-        return Held(held.mean + held.tie @ self.mean, held.cov + change, held.tie)
-
-
 class Adjoint(NamedTuple):
     """Later observations add P `mean` to an analysis's mean, and P `cov` P to its covariance P."""
 
@@ -78,7 +66,7 @@ class Adjoint(NamedTuple):
         """
         C, P = held.tie, self.P
         damping = jnp.diagonal(self.smoothed) + jnp.finfo(P.dtype).eps ** 0.5 * jnp.diagonal(P)
-        G = _regress(*jax.lax.stop_gradient((C, P, damping)))
+        G = regress(*jax.lax.stop_gradient((C, P, damping)))
         G = jnp.where(jnp.isfinite(G).all(), G, 0)
         change = G @ (self.smoothed - P) @ G.T + (C - G @ P) @ self.cov @ (C + G @ P).T
         return Held(held.mean + C @ self.mean, held.cov + symmetrize(change), C)
@@ -90,7 +78,7 @@ class KalmanSmoother(AbstractSmoother):
     Inflation counts as independent noise that is added after each analysis.
     """
 
-    filter: AbstractKalmanFilter
+    filter: Any
 
     def hold(self, analysis: Moments) -> Held:
         return Held(analysis.mean, analysis.cov, analysis.cov)
@@ -99,14 +87,14 @@ class KalmanSmoother(AbstractSmoother):
         return Transition(model.jacobian(analysis.mean, cycle)[1].T)
 
     def update(
-        self, model: FlatSystem, forecast: Moments, cycle: Cycle, plan: None, key: Key
+        self, model: FlatSystem, forecast: Moments, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Moments, Any, Observed]:
         measurement = Measurement.of(model, cycle, at=forecast.mean)
         innovation, tangent = measurement.linearize(forecast.mean)
         eye, HP = jnp.eye(model.size, dtype=model.dtype), tangent(forecast.cov)
         (K, W), H = Gain.of(HP.T, tangent(HP.T) + measurement.noise.dense()), tangent(eye)
         link = Observed(W @ H, W @ innovation, (eye - K @ H).T)
-        return *self.filter._update(model, forecast, cycle, plan, key), link
+        return *self.filter.correct(model, forecast, cycle, tables, key), link
 
     def no_future(self, analysis: Moments) -> Adjoint:
         P = analysis.cov
@@ -122,48 +110,7 @@ class KalmanSmoother(AbstractSmoother):
         return Adjoint(mean, cov, analysis.cov, smoothed.cov), smoothed
 
 
-class UnscentedSmoother(AbstractSmoother):
-    """The unscented smoother of Särkkä (2008), which regresses each state on its forecast."""
-
-    filter: AbstractUnscentedFilter
-
-    def hold(self, analysis: AbstractEstimate) -> Held:
-        eye = jnp.eye(len(analysis.mean), dtype=analysis.mean.dtype)
-        return Held(analysis.mean, analysis.covariance().dense(), eye)
-
-    def transition(self, model: FlatSystem, analysis: Any, cycle: Cycle) -> Transition:
-        mean, P, cross = self.filter._transition(model, analysis, cycle)
-        # Directions whose variance is rounding error get no gain. In the others, the second solve
-        # squares the relative error that the damping leaves.
-        epsilon = jnp.finfo(P.dtype).eps
-        floor = epsilon**0.75 + 2 * len(P) * epsilon
-        grain = max(8 * epsilon, 2e-12)  # float32 has few digits to spare between mean and spread
-        damping = jax.lax.stop_gradient(floor * jnp.diagonal(P) + (grain * mean) ** 2)
-        gain = _regress(cross, P, damping)
-        return Transition(gain + _regress(gain * damping[None], P, damping))
-
-    def update(
-        self, model: FlatSystem, forecast: Any, cycle: Cycle, plan: None, key: Key
-    ) -> tuple[Any, Any, Changed]:
-        analysis, info = self.filter._update(model, forecast, cycle, plan, key)
-        return analysis, info, _difference(self.hold(analysis), self.hold(forecast))
-
-    def no_future(self, analysis: AbstractEstimate) -> Changed:
-        return _difference(self.hold(analysis), self.hold(analysis))
-
-    def step_back(
-        self, future: Changed, analysis: Any, transition: Transition, update: Changed
-    ) -> tuple[Changed, Held]:
-        held = self.hold(analysis)
-        smoothed = Changed(future.mean + update.mean, future.cov + update.cov)(transition(held))
-        return _difference(smoothed, held), smoothed
-
-
-def _difference(after: Moments, before: Moments) -> Changed:
-    return Changed(after.mean - before.mean, after.cov - before.cov)
-
-
-def _regress(cross: Matrix, P: Matrix, damping: Vector) -> Matrix:
+def regress(cross: Matrix, P: Matrix, damping: Vector) -> Matrix:
     """`cross` (P + diag(`damping`))⁻¹. An element with no variance has no covariances either."""
     factor = jnp.linalg.cholesky(P + jnp.diag(jnp.where(damping > 0, damping, 1)))
     return cho_solve((factor, True), cross.T).T

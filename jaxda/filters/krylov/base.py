@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_choice, as_setting, as_size, require
 from jaxda.core.base.host import is_traced
 from jaxda.core.flat import FlatSystem
 from jaxda.core.operators import NonAdditive, PerUnitTime
 from jaxda.core.priors import Prior
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import AbstractFlatFilter, Key
+from jaxda.filters.base import AbstractFlatFilter
 from jaxda.filters.krylov.estimate import KrylovEstimate
 from jaxda.filters.krylov.forecast import Forecast, Problem, Term
 from jaxda.filters.krylov.info import IterationInfo, share, warn_unless_converged
@@ -25,6 +26,7 @@ from jaxda.linalg.guards import safe_divide
 from jaxda.linalg.iterative.krylov import Krylov, conjugate_gradients
 from jaxda.linalg.iterative.lanczos import Operator
 from jaxda.linalg.iterative.lbfgs import LimitedMemory, around, bfgs
+from jaxda.localization.tables import Tables
 
 UNITLESS_TOLERANCE = 0.01  # loose, since it only has to catch a part that was left unsolved
 
@@ -59,7 +61,7 @@ class AbstractKrylovFilter(AbstractFlatFilter):
     """Whether the covariance is an L-BFGS operator, which guesses at what its factor leaves out."""
 
     def __init__(
-        self, *, iterations: int = 40, rtol: Any = 1e-6, atol: Any = 0.0, fill: bool = True
+        self, *, iterations: int = 40, rtol: Setting = 1e-6, atol: Setting = 0.0, fill: bool = True
     ) -> None:
         self.iterations = as_size("iterations", iterations)
         self.rtol = as_setting("rtol", rtol, least=0)
@@ -72,18 +74,18 @@ class AbstractKrylovFilter(AbstractFlatFilter):
     def _analyze(self, problem: Problem) -> Outcome:
         """The increment and the analysis covariance."""
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> KrylovEstimate:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> KrylovEstimate:
         mean, cov = prior.moments()
         factor = cov.truncated(min(self.iterations, model.size))
         kept = around(factor, cov.diag().sum()) if self._guesses else LimitedMemory.low_rank(factor)
         return KrylovEstimate.at_rest(mean, kept, jnp.zeros((), jnp.int32))
 
-    def _resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
-        own = super()._resume(model, estimate, cycle)
+    def resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
+        own = super().resume(model, estimate, cycle)
         # The cycle of an earlier run's last forecast is gone, so its compressed covariance serves.
         return own and KrylovEstimate.at_rest(own.mean, own.cov, own.count)
 
-    def _forecast(
+    def predict(
         self, model: FlatSystem, estimate: KrylovEstimate, cycle: Cycle, key: Key
     ) -> KrylovEstimate:
         origin, probe = estimate.mean, estimate.probe(model.size)
@@ -101,13 +103,18 @@ class AbstractKrylovFilter(AbstractFlatFilter):
         count, moved = estimate.count + 1, jnp.ones((), bool)
         return KrylovEstimate(mean, marginals, cov, count, moved, cycle.start, origin, source)
 
-    def _update(
-        self, model: FlatSystem, estimate: KrylovEstimate, cycle: Cycle, plan: None, key: Key
+    def correct(
+        self,
+        model: FlatSystem,
+        estimate: KrylovEstimate,
+        cycle: Cycle,
+        tables: Tables | None,
+        key: Key,
     ) -> tuple[KrylovEstimate, IterationInfo]:
         problem = Problem.of(model, self._following(model, estimate, cycle), cycle, self.iterations)
         increment, cov, trace, rank, solve = self._analyze(problem)
         info = IterationInfo.of(
-            problem.measurement,
+            problem.measurement.observed,
             problem.innovation,
             problem.innovation_variance,
             problem.joint,
@@ -135,7 +142,7 @@ class AbstractKrylovFilter(AbstractFlatFilter):
             )
         return dataclasses.replace(estimate, mean=jnp.where(foreign, jnp.nan, estimate.mean))
 
-    def _review(self, info: IterationInfo) -> None:
+    def review(self, info: IterationInfo) -> None:
         cure = (
             "Raise `iterations`, or `rtol` if that is close enough; in float32, try float64. Where "
             "the errors differ greatly in size, keep `fill=True` or rescale them."

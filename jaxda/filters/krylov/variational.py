@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.analysis.domain import transform_analysis
-from jaxda.analysis.evidence import Evidence
 from jaxda.analysis.info import Info
+from jaxda.core.base.aliases import Key
 from jaxda.core.covariance.shorthand import is_singular
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
@@ -16,7 +16,7 @@ from jaxda.core.observations import Observations
 from jaxda.core.operators import PerUnitTime
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import Key
+from jaxda.filters.evidence import evidence_of
 from jaxda.filters.kalman.kf import AbstractKalmanFilter
 from jaxda.filters.krylov.base import AbstractKrylovFilter, Outcome, Solve
 from jaxda.filters.krylov.forecast import Problem
@@ -27,6 +27,7 @@ from jaxda.linalg.guards import safe_divide, safe_sqrt
 from jaxda.linalg.iterative.krylov import Krylov
 from jaxda.linalg.iterative.lanczos import Operator
 from jaxda.linalg.iterative.lbfgs import LimitedMemory, inverse_bfgs
+from jaxda.localization.tables import Tables
 
 
 class VKF(AbstractKalmanFilter):
@@ -37,16 +38,16 @@ class VKF(AbstractKalmanFilter):
     Kalman filter's, with no m × m matrix. Reference: Auvinen et al. (2010).
     """
 
-    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> None:
+    def check(self, model: FlatSystem, system: System, obs: Observations) -> None:
         require_invertible_obs_error(self, system, obs)
 
-    def _update(
-        self, model: FlatSystem, estimate: Moments, cycle: Cycle, plan: None, key: Key
+    def correct(
+        self, model: FlatSystem, estimate: Moments, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Moments, Info]:
         measurement = Measurement.of(model, cycle, at=estimate.mean)
         innovation, H = measurement.linearize(estimate.mean)
         root = estimate.covariance().sqrt()
-        evidence = Evidence(measurement, innovation, H(root).T)
+        evidence = evidence_of(measurement, innovation, H(root).T)
         analysis = transform_analysis(root.T, evidence)
         cov = analysis.factor.T @ analysis.factor
         return Moments(estimate.mean + analysis.increment, cov), evidence.info(analysis)
@@ -63,7 +64,7 @@ class AbstractHessianFilter(AbstractKrylovFilter, init=False):
     def _invert(self, problem: Problem, krylov: Krylov) -> tuple[LimitedMemory, Float[Array, ""]]:
         """The approximation to J⁻¹, and the trace of what it stands for."""
 
-    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> None:
+    def check(self, model: FlatSystem, system: System, obs: Observations) -> None:
         require_invertible_obs_error(self, system, obs)
         error = system.model_error
         if is_singular(error.cov if isinstance(error, PerUnitTime) else error):
@@ -163,7 +164,7 @@ def _if_definite(krylov: Krylov, value: Array) -> Array:
 def _in_span(problem: Problem) -> Outcome:
     """The exact analysis of the factor, for when no forecast has added Q to make Pf invertible."""
     cov = problem.estimate.source
-    evidence = Evidence(problem.measurement, problem.innovation, problem.H(cov.factor).T)
+    evidence = evidence_of(problem.measurement, problem.innovation, problem.H(cov.factor).T)
     analysis = transform_analysis(cov.factor.T, evidence)
     rank = jnp.any(cov.factor != 0, axis=0).sum(dtype=jnp.int32)
     cov = cov._replace(factor=analysis.factor.T)

@@ -2,16 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxda.analysis.domain import transform_analysis
-from jaxda.analysis.evidence import Evidence
 from jaxda.analysis.serial import serial_analysis
+from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_choice, as_setting, as_size
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Diagonal, LowRank
@@ -21,10 +21,13 @@ from jaxda.core.observations import Observations
 from jaxda.core.priors import Prior
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import AbstractFlatFilter, Key
+from jaxda.core.time.schedule import Schedule
+from jaxda.filters.base import AbstractFlatFilter
+from jaxda.filters.evidence import evidence_of
 from jaxda.filters.krylov.info import IterationInfo, warn_unless_converged
 from jaxda.filters.preconditions import require_invertible_obs_error
 from jaxda.filters.rrsqrt.reduction import Reduced, Root, check_scaling, fit_scaling
+from jaxda.localization.tables import Tables
 
 SERIAL_SENSORS = 256  # beyond this, one transform is far cheaper than a pass for each observation
 
@@ -67,10 +70,10 @@ class RRSQRT(AbstractFlatFilter):
         *,
         rank: int,
         truncation: Literal["eigen", "lanczos"] = "eigen",
-        scaling: Any = None,
+        scaling: PyTree = None,
         propagation: Literal["tangent", "finite-difference"] = "tangent",
-        omega: Any = None,
-        precision: Any = None,
+        omega: Setting | None = None,
+        precision: Setting | None = None,
         iterations: int | None = None,
     ) -> None:
         self.rank = as_size("rank", rank)
@@ -91,25 +94,25 @@ class RRSQRT(AbstractFlatFilter):
             self.precision = as_setting("precision", precision, least=0)
             self.iterations = as_size("iterations", iterations, least=self.rank)
 
-    def _refuse_black_boxes(self, system: System) -> None:
+    def _check_system(self, system: System, obs: Observations, schedule: Schedule) -> None:
         if self.propagation == "tangent":
             try:
-                super()._refuse_black_boxes(system)
+                super()._check_system(system, obs, schedule)
             except TypeError as error:
                 raise TypeError(f'{error} Or give it `propagation="finite-difference"`.') from None
 
-    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> None:
+    def check(self, model: FlatSystem, system: System, obs: Observations) -> None:
         if obs.sensors > SERIAL_SENSORS:
             require_invertible_obs_error(self, system, obs)
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Reduced:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Reduced:
         mean, cov = prior.moments()
         root = self._root(model, jnp.zeros((model.size, 0), model.dtype), [cov])
         factor = self._for_truncation(root).of_prior(min(self.rank, model.size))
         rotated = cov.rank > factor.shape[1] and not isinstance(cov, Diagonal)
         return root.reduced(mean, self._settled(root, factor) if rotated else factor)
 
-    def _forecast(self, model: FlatSystem, estimate: Reduced, cycle: Cycle, key: Key) -> Reduced:
+    def predict(self, model: FlatSystem, estimate: Reduced, cycle: Cycle, key: Key) -> Reduced:
         mean, factor, errors = self._propagate(model, estimate, cycle)
         root = self._root(model, factor, errors)
         if not errors:
@@ -120,8 +123,8 @@ class RRSQRT(AbstractFlatFilter):
         factor, steps, residual = weighted.by_lanczos(self.iterations, self.precision)
         return root.reduced(mean, self._settled(root, factor), steps, residual)
 
-    def _update(
-        self, model: FlatSystem, estimate: Reduced, cycle: Cycle, plan: None, key: Key
+    def correct(
+        self, model: FlatSystem, estimate: Reduced, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Reduced, IterationInfo]:
         x, factor = estimate.mean, estimate.factor
         measurement = Measurement.of(model, cycle, at=x)
@@ -135,7 +138,7 @@ class RRSQRT(AbstractFlatFilter):
                 lambda step: measurement.difference(measurement.predict(x + step), predicted),
                 factor,
             )
-        evidence = Evidence(measurement, innovation, seen.T)
+        evidence = evidence_of(measurement, innovation, seen.T)
         analyze = serial_analysis if len(innovation) <= SERIAL_SENSORS else transform_analysis
         analysis = analyze(factor.T, evidence)
         info = evidence.info(
@@ -148,9 +151,9 @@ class RRSQRT(AbstractFlatFilter):
             variance_kept=estimate.variance_kept,
         )
         new = dataclasses.replace(estimate, mean=x + analysis.increment, factor=analysis.factor.T)
-        return new, cast(IterationInfo, info)
+        return new, info
 
-    def _review(self, info: IterationInfo) -> None:
+    def review(self, info: IterationInfo) -> None:
         warn_unless_converged(self, info, "Raise `iterations`, or `precision` if that is enough.")
 
     def _root(

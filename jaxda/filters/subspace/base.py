@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxda.analysis.evidence import Analysis, Evidence
 from jaxda.analysis.info import Info
 from jaxda.bases.basis import Basis
+from jaxda.core.base.aliases import Key, Numbers
 from jaxda.core.base.checks import as_finite
 from jaxda.core.base.host import is_traced
 from jaxda.core.base.layout import Layout
@@ -22,11 +23,14 @@ from jaxda.core.operators import PerUnitTime
 from jaxda.core.priors import Prior, as_state
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import AbstractFlatFilter, Key
-from jaxda.filters.preconditions import require_invertible_obs_error, start_of
-from jaxda.filters.state import Factored, State
+from jaxda.core.time.schedule import Schedule
+from jaxda.filters.base import AbstractFlatFilter
+from jaxda.filters.evidence import evidence_of
+from jaxda.filters.preconditions import require_invertible_obs_error
+from jaxda.filters.state import Factored
 from jaxda.filters.subspace.confine import conditioned, conditioned_if_invertible, projected
 from jaxda.linalg.dense.least_squares import least_squares
+from jaxda.localization.tables import Tables
 
 
 class AbstractSubspaceFilter(AbstractFlatFilter):
@@ -41,7 +45,7 @@ class AbstractSubspaceFilter(AbstractFlatFilter):
     _conditions: ClassVar[bool] = True
     """Whether the forecast is conditioned on the subspace, rather than projected on it."""
 
-    def __init__(self, *, basis: Any, offset: PyTree = None) -> None:
+    def __init__(self, *, basis: Basis | Numbers, offset: PyTree = None) -> None:
         self.basis = _as_basis(basis)
         self.offset = None if offset is None else as_state("offset", offset)
 
@@ -49,21 +53,18 @@ class AbstractSubspaceFilter(AbstractFlatFilter):
     def _spread(self, model: FlatSystem, estimate: Factored, cycle: Cycle, key: Key) -> Factored:
         """The forecast's mean and B: all of its covariance but the additive model error."""
 
-    def init(
-        self, system: System, prior: Any, obs: Observations, *, key: Key = None, t0: Any = None
-    ) -> State:
-        if self._conditions and isinstance(system, System):
-            error, start = system.model_error, start_of(prior, t0, obs)
-            # One row with no model error may be meant for `update` alone, so that is left open.
-            forecasts = obs._schedule(start).dt.any() and (error is not None or len(obs) > 1)
-            if forecasts and is_singular(error.cov if isinstance(error, PerUnitTime) else error):
-                raise self._needs_model_error()
-        return super().init(system, prior, obs, key=key, t0=t0)
+    def _check_system(self, system: System, obs: Observations, schedule: Schedule) -> None:
+        error = system.model_error
+        # One row with no model error may be meant for `update` alone, so that is left open.
+        forecasts = self._conditions and schedule.moves and (error is not None or len(obs) > 1)
+        if forecasts and is_singular(error.cov if isinstance(error, PerUnitTime) else error):
+            raise self._needs_model_error()
+        super()._check_system(system, obs, schedule)
 
-    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> None:
+    def check(self, model: FlatSystem, system: System, obs: Observations) -> None:
         require_invertible_obs_error(self, system, obs)
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Factored:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Factored:
         mean, cov = prior.moments()
         confine = conditioned_if_invertible if self._conditions else projected
         start = confine(
@@ -72,14 +73,14 @@ class AbstractSubspaceFilter(AbstractFlatFilter):
         # A forecast may as well start from the whole mean, since it ends in the subspace.
         return Factored(jnp.where(cycle.dt == 0, start.mean, mean), start.factor)
 
-    def _resume(self, model: FlatSystem, estimate: Any, cycle: Cycle) -> Factored | None:
-        if super()._resume(model, estimate, cycle) is None:
+    def resume(self, model: FlatSystem, estimate: PyTree, cycle: Cycle) -> Factored | None:
+        if super().resume(model, estimate, cycle) is None:
             return None
         # It may come from another basis. A forecast would confine it, but an update would not.
         confined = projected(estimate, None, *self._in(model))
         return jax.tree.map(lambda a, b: jnp.where(cycle.dt == 0, a, b), confined, estimate)
 
-    def _forecast(self, model: FlatSystem, estimate: Factored, cycle: Cycle, key: Key) -> Factored:
+    def predict(self, model: FlatSystem, estimate: Factored, cycle: Cycle, key: Key) -> Factored:
         if cycle.max_dt == 0:  # a static problem, which needs no model error
             return estimate
         known, error = self._spread(model, estimate, cycle, key), model.model_error(cycle)
@@ -89,8 +90,8 @@ class AbstractSubspaceFilter(AbstractFlatFilter):
             raise self._needs_model_error()
         return conditioned(known, error, *self._in(model))
 
-    def _update(
-        self, model: FlatSystem, estimate: Factored, cycle: Cycle, plan: None, key: Key
+    def correct(
+        self, model: FlatSystem, estimate: Factored, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Factored, Info]:
         evidence = self._evidence(Measurement.of(model, cycle, at=estimate.mean), estimate)
         analysis = _triangular_analysis(estimate.factor.T, evidence)
@@ -99,7 +100,7 @@ class AbstractSubspaceFilter(AbstractFlatFilter):
 
     def _evidence(self, measurement: Measurement, estimate: Factored) -> Evidence:
         innovation, H = measurement.linearize(estimate.mean)
-        return Evidence(measurement, innovation, H(estimate.factor).T)
+        return evidence_of(measurement, innovation, H(estimate.factor).T)
 
     def _in(self, model: FlatSystem) -> tuple[Float[Array, "n r"], Float[Array, " n"] | None]:
         """The basis and the flat offset, which must fit the model's state."""
@@ -132,8 +133,8 @@ def _triangular_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysis
     design = jnp.concatenate([S.T, jnp.eye(len(X), dtype=X.dtype)])
     weights, root = least_squares(design, jnp.pad(d, (0, len(X))))
     misfit = jnp.sum((d - weights @ S) ** 2) + weights @ weights
-    joint = evidence.measurement.noise.logdet() - 2 * jnp.log(jnp.diagonal(root)).sum() + misfit
-    return Analysis(weights @ X, root.T @ X, evidence.measurement.any, joint)
+    joint = evidence.noise.logdet() - 2 * jnp.log(jnp.diagonal(root)).sum() + misfit
+    return Analysis(weights @ X, root.T @ X, evidence.observed.any(), joint)
 
 
 def _as_basis(basis: Any) -> Float[Array, "n r"]:

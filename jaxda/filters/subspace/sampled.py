@@ -10,22 +10,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxda.analysis.evidence import Evidence
+from jaxda.bases.basis import Basis
+from jaxda.core.base.aliases import Key, Numbers, Setting
 from jaxda.core.base.checks import as_setting, as_size
 from jaxda.core.blackbox import black_boxes
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
+from jaxda.core.observations import Observations
 from jaxda.core.operators import NonAdditive
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import Key, require_key
+from jaxda.core.time.schedule import Schedule
+from jaxda.filters.base import require_key
+from jaxda.filters.evidence import evidence_of
 from jaxda.filters.state import Factored
 from jaxda.filters.subspace.base import AbstractSubspaceFilter
 
 
-class AbstractSampledFilter(AbstractSubspaceFilter):
+class AbstractSampledFilter(AbstractSubspaceFilter, init=False):
     """A subspace filter that needs no derivatives. A subclass gives `_steps`."""
 
-    _differentiates = ()
+    differentiates = ()
 
     @abc.abstractmethod
     def _steps(self, factor: Float[Array, "n r"], key: Key) -> tuple[Float[Array, "N n"], Any]:
@@ -48,9 +53,10 @@ class AbstractSampledFilter(AbstractSubspaceFilter):
             return measurement.difference(measurement.predict(estimate.mean + step), predicted)
 
         seen = _differences(change, estimate.factor)
-        return Evidence(measurement, measurement.innovation(predicted), seen)
+        return evidence_of(measurement, measurement.innovation(predicted), seen)
 
-    def _refuse_black_boxes(self, system: System) -> None:
+    def _check_system(self, system: System, obs: Observations, schedule: Schedule) -> None:
+        super()._check_system(system, obs, schedule)
         if isinstance(system.observe, NonAdditive) and black_boxes(system.observe):
             raise TypeError(
                 f"{type(self).__name__} differentiates a `NonAdditive` `observe` by its noise, so "
@@ -74,7 +80,7 @@ class SubspaceEnKF(AbstractSampledFilter):
 
     members: int = eqx.field(static=True)
 
-    def __init__(self, *, basis: Any, members: int, offset: PyTree = None) -> None:
+    def __init__(self, *, basis: Basis | Numbers, members: int, offset: PyTree = None) -> None:
         super().__init__(basis=basis, offset=offset)
         self.members = as_size("members", members, least=0)
 
@@ -101,7 +107,9 @@ class SubspaceUKF(AbstractSampledFilter):
 
     spread: Float[Array, ""]
 
-    def __init__(self, *, basis: Any, spread: Any = None, offset: PyTree = None) -> None:
+    def __init__(
+        self, *, basis: Basis | Numbers, spread: Setting | None = None, offset: PyTree = None
+    ) -> None:
         super().__init__(basis=basis, offset=offset)
         spread = self.basis.shape[1] ** 0.5 if spread is None else spread
         self.spread = as_setting("spread", spread, above=0)

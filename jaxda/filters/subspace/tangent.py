@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 
+from jaxda.core.base.aliases import Key
 from jaxda.core.flat import FlatSystem
 from jaxda.core.priors import Prior
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import Key
 from jaxda.filters.linearity import require_linear
 from jaxda.filters.state import Factored
 from jaxda.filters.subspace.base import AbstractSubspaceFilter
@@ -46,9 +46,9 @@ class SubspaceKF(AbstractTangentFilter, init=False):
     With one observation at `t0` it solves a static inverse problem, and needs no model error.
     """
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Factored:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Factored:
         require_linear(self, model, cycle, "da.SubspaceEKF")
-        return super()._start(model, prior, cycle, key)
+        return super().start(model, prior, cycle, key)
 
 
 class ROKF(AbstractTangentFilter, init=False):

@@ -1,13 +1,13 @@
 """The unscented Kalman filter whose rank follows the covariance."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
+from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_setting, as_size
 from jaxda.core.base.errors import warn
 from jaxda.core.base.host import is_traced
@@ -19,7 +19,6 @@ from jaxda.core.observations import Observations
 from jaxda.core.priors import Prior
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import Key
 from jaxda.filters.unscented.analysis import UnscentedInfo
 from jaxda.filters.unscented.base import (
     AbstractUnscentedFilter,
@@ -31,6 +30,7 @@ from jaxda.filters.unscented.base import (
 from jaxda.filters.unscented.transform import Transform
 from jaxda.linalg.dense.principal_axes import first_rows, principal_rows, project, significant
 from jaxda.linalg.prefix_map import map_prefix
+from jaxda.localization.tables import Tables
 
 CHUNK = 4  # smaller chunks waste fewer runs, but compile more copies of the model
 
@@ -84,15 +84,15 @@ class AdaptiveUKF(AbstractUnscentedFilter):
     def __init__(
         self,
         *,
-        threshold: Any = 0.999,
-        model_threshold: Any = 1.0,
-        obs_threshold: Any = 1.0,
+        threshold: Setting = 0.999,
+        model_threshold: Setting = 1.0,
+        obs_threshold: Setting = 1.0,
         min_rank: int = 1,
         max_rank: int | None = None,
         chunk: int | None = None,
-        alpha: Any = 1.0,
-        beta: Any = 2.0,
-        kappa: Any = 0.0,
+        alpha: Setting = 1.0,
+        beta: Setting = 2.0,
+        kappa: Setting = 0.0,
     ) -> None:
         super().__init__(alpha=alpha, beta=beta, kappa=kappa)
         self.threshold = as_setting("threshold", threshold, above=0, most=1)
@@ -106,7 +106,7 @@ class AdaptiveUKF(AbstractUnscentedFilter):
                 f"`min_rank` is {min_rank}, but must not exceed `max_rank`, {max_rank}."
             )
 
-    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> None:
+    def check(self, model: FlatSystem, system: System, obs: Observations) -> None:
         self._check_kappa(model, self.min_rank, obs.sensors)
         asked = not is_traced(self.obs_threshold) and float(self.obs_threshold) < 1
         if asked and model.inner_noise("observe") is None:
@@ -156,13 +156,18 @@ class AdaptiveUKF(AbstractUnscentedFilter):
         images, cost = map_prefix(f, steps, points, head=1 + 2 * chunk, chunk=2 * chunk)
         return Runs(steps, images[0], first_rows(images - images[:1], points), cost)
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> SigmaPoints:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> SigmaPoints:
         (mean, cov), capacity = prior.moments(), self._capacity(model)
         state = Directions(principal_rows(cov.truncated(capacity).T), capacity)
         return self._draw(model, mean, state, cycle)
 
-    def _update(
-        self, model: FlatSystem, estimate: SigmaPoints, cycle: Cycle, plan: None, key: Key
+    def correct(
+        self,
+        model: FlatSystem,
+        estimate: SigmaPoints,
+        cycle: Cycle,
+        tables: Tables | None,
+        key: Key,
     ) -> tuple[SigmaPoints, AdaptiveInfo]:
         analysis, regression = self._analyze(model, estimate, cycle)
         sensors = len(cycle.values)

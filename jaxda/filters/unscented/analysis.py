@@ -79,7 +79,9 @@ class Regression(NamedTuple):
         """The diagnostics, as a `kind` with `more` fields."""
         d = self.innovation
         nis = _per_observation(self.measurement, jnp.sum((self.gain.whitener @ d) ** 2))
-        return kind.of(self.measurement, d, self.variance, self.gain.joint(d), nis=nis, **more)
+        return kind.of(
+            self.measurement.observed, d, self.variance, self.gain.joint(d), nis=nis, **more
+        )
 
 
 def redrawn_analysis(

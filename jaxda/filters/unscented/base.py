@@ -8,17 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_setting
 from jaxda.core.base.host import is_traced
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import AbstractFlatFilter, Key
+from jaxda.filters.base import AbstractFlatFilter
 from jaxda.filters.state import Factored
 from jaxda.filters.unscented.analysis import Regression
+from jaxda.filters.unscented.smoother import UnscentedSmoother
 from jaxda.filters.unscented.transform import Transform, pad_rows, paired
 from jaxda.linalg.gram import gram
 from jaxda.linalg.guards import safe_sqrt
@@ -81,9 +83,9 @@ class AbstractUnscentedFilter(AbstractFlatFilter):
     alpha: Float[Array, ""]
     beta: Float[Array, ""]
     kappa: Float[Array, ""]
-    _differentiates = ()
+    differentiates = ()
 
-    def __init__(self, *, alpha: Any = 1.0, beta: Any = 2.0, kappa: Any = 0.0) -> None:
+    def __init__(self, *, alpha: Setting = 1.0, beta: Setting = 2.0, kappa: Setting = 0.0) -> None:
         self.alpha = as_setting("alpha", alpha, above=0)
         self.beta = as_setting("beta", beta)
         self.kappa = as_setting("kappa", kappa)
@@ -177,7 +179,7 @@ class AbstractUnscentedFilter(AbstractFlatFilter):
         along = [state, self._inner(model, "dynamics", sensors)]
         return transform, self._run(model, f, transform, along)
 
-    def _forecast(self, model: FlatSystem, estimate: Any, cycle: Cycle, key: Key) -> Any:
+    def predict(self, model: FlatSystem, estimate: PyTree, cycle: Cycle, key: Key) -> Any:
         state = self._state(model, estimate)
         transform, runs = self._propagate(model, estimate.mean, state, cycle)
         mean, A = transform.moments(runs.center, runs.deviations)
@@ -211,6 +213,9 @@ class AbstractUnscentedFilter(AbstractFlatFilter):
         mean, A = transform.moments(runs.center, runs.deviations)
         before = runs.steps[:, : model.size] / (2**0.5 * transform.spread)
         return mean, gram(A) + self._additive_cov(model, cycle), gram(before, A)
+
+    def _smoother(self) -> UnscentedSmoother:
+        return UnscentedSmoother(self, self._transition)
 
     def _additive_cov(self, model: FlatSystem, cycle: Cycle) -> Float[Array, "n n"]:
         """The additive model error that is kept, written out."""

@@ -5,8 +5,9 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from jaxda.core.base.aliases import Key
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
@@ -16,12 +17,12 @@ from jaxda.core.priors import Prior
 from jaxda.core.space.interpolate import Interpolate
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import Key
 from jaxda.filters.state import Moments
 from jaxda.filters.unscented.analysis import UnscentedInfo, linear_analysis, redrawn_analysis
 from jaxda.filters.unscented.base import AbstractUnscentedFilter, Directions, Rows, SigmaPoints
 from jaxda.filters.unscented.transform import directions_of
 from jaxda.linalg.gram import gram
+from jaxda.localization.tables import Tables
 
 
 class UKF(AbstractUnscentedFilter, init=False):
@@ -41,7 +42,7 @@ class UKF(AbstractUnscentedFilter, init=False):
 
     _is_kalman_when_linear = True
 
-    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> None:
+    def check(self, model: FlatSystem, system: System, obs: Observations) -> None:
         self._check_kappa(model, model.size, obs.sensors)
 
     def _directions(self, cov: AbstractCovariance, name: str, sensors: int) -> Directions:
@@ -61,20 +62,20 @@ class UKF(AbstractUnscentedFilter, init=False):
         error = model.model_error(cycle)
         return jnp.zeros((model.size,) * 2, model.dtype) if error is None else error.dense()
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Any:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Any:
         mean, cov = prior.moments()
         moments, system = Moments(mean, cov.dense()), model.system
         if isinstance(system.dynamics, NonAdditive) or isinstance(system.observe, NonAdditive):
             return self._draw(model, mean, self._state(model, moments), cycle)
         return moments
 
-    def _forecast(self, model: FlatSystem, estimate: Any, cycle: Cycle, key: Key) -> Any:
+    def predict(self, model: FlatSystem, estimate: PyTree, cycle: Cycle, key: Key) -> Any:
         if isinstance(estimate, SigmaPoints):
-            return super()._forecast(model, estimate, cycle, key)
+            return super().predict(model, estimate, cycle, key)
         return Moments(*self._transition(model, estimate, cycle)[:2])
 
-    def _update(
-        self, model: FlatSystem, estimate: Any, cycle: Cycle, plan: None, key: Key
+    def correct(
+        self, model: FlatSystem, estimate: PyTree, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Any, UnscentedInfo]:
         if isinstance(estimate, SigmaPoints):
             analysis, regression = self._analyze(model, estimate, cycle)

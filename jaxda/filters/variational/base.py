@@ -1,15 +1,17 @@
 """The settings and the diagnostics that the variational filters share."""
 
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxda.analysis.info import Info
+from jaxda.core.base.aliases import Setting
 from jaxda.core.base.checks import as_choice, as_setting, as_size
 from jaxda.core.covariance.base import AbstractCovariance
-from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance
+from jaxda.core.covariance.kinds import factored
+from jaxda.core.covariance.shorthand import Checked, CovarianceLike, check_covariance
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations
@@ -17,8 +19,6 @@ from jaxda.core.system import System
 from jaxda.filters.base import AbstractFlatFilter
 from jaxda.filters.krylov.info import warn_unless_converged
 from jaxda.filters.preconditions import require_invertible_obs_error
-from jaxda.filters.state import State
-from jaxda.linalg.guards import full_precision
 from jaxda.linalg.iterative.gauss_newton import Minimum
 from jaxda.linalg.iterative.normal_equations import Solver
 
@@ -52,7 +52,7 @@ class VariationalInfo(Info):
 class AbstractVariationalFilter(AbstractFlatFilter):
     """A filter that minimizes a cost function by Gauss-Newton steps and conjugate gradients."""
 
-    background: CovarianceLike
+    background: Checked
     rtol: Float[Array, ""] | None
     iterations: int = eqx.field(static=True)
     outer_loops: int = eqx.field(static=True)
@@ -64,7 +64,7 @@ class AbstractVariationalFilter(AbstractFlatFilter):
         background: CovarianceLike,
         outer_loops: int = 10,
         iterations: int = 1000,
-        rtol: Any = None,
+        rtol: Setting | None = None,
         samples: Samples = "auto",
     ) -> None:
         """Set up the filter.
@@ -89,19 +89,17 @@ class AbstractVariationalFilter(AbstractFlatFilter):
         else:
             self.samples = as_size("samples", samples, least=2)
 
-    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> Any:
+    def check(self, model: FlatSystem, system: System, obs: Observations) -> None:
         require_invertible_obs_error(self, system, obs)
 
-    @full_precision
-    def _ready(self, system: System, state: State) -> Self:
-        model = FlatSystem(system, state.layout, state.time.dtype)
+    def prepare(self, model: FlatSystem) -> Self:
         return eqx.tree_at(lambda filter: filter.background, self, self._background(model))
 
-    def _review(self, info: Any) -> None:
+    def review(self, info: PyTree) -> None:
         warn_unless_converged(self, info, "Raise `iterations`, or `rtol` if that is close enough.")
 
     def _background(self, model: FlatSystem) -> AbstractCovariance:
-        return model.covariance("background", self.background)._factored()
+        return factored(model.covariance("background", self.background))
 
     def _solver(self, model: FlatSystem) -> Solver:
         rtol = jnp.finfo(model.dtype).eps ** 0.75 if self.rtol is None else self.rtol
@@ -124,7 +122,7 @@ class AbstractVariationalFilter(AbstractFlatFilter):
         """The update's diagnostics, given the variance of the forecast as the sensors see it."""
         effort = outcome.minimum.effort
         return VariationalInfo.of(
-            measurement,
+            measurement.observed,
             innovation,
             forecast_variance + measurement.noise.diag(),
             outcome.joint,

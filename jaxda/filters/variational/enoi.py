@@ -1,15 +1,13 @@
 """Ensemble optimal interpolation."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.analysis.domain import domain_tables, transform_analysis
-from jaxda.analysis.evidence import Evidence
+from jaxda.analysis.domain import domain_pairing, transform_analysis
 from jaxda.analysis.gain import gain_analysis
 from jaxda.analysis.info import Info
-from jaxda.analysis.tapered import taper_tables
+from jaxda.analysis.tapered import tapered_pairings
+from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_setting, require_type
 from jaxda.core.base.layout import Layout
 from jaxda.core.flat import FlatSystem
@@ -18,11 +16,12 @@ from jaxda.core.observations import Observations
 from jaxda.core.priors import Ensemble, Prior, join_members, split_members
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import AbstractFlatFilter, Key
+from jaxda.filters.base import AbstractFlatFilter
 from jaxda.filters.preconditions import require_invertible_obs_error
 from jaxda.filters.state import AbstractEstimate, Factored
 from jaxda.linalg.guards import safe_sqrt
-from jaxda.localization.neighbors import Tables
+from jaxda.localization.neighbors import Pairing
+from jaxda.localization.tables import Tables
 from jaxda.localization.taper import GaspariCohn, as_localization
 
 
@@ -43,10 +42,10 @@ class EnOI(AbstractFlatFilter):
     background: Ensemble
     scale: Float[Array, ""]
     localization: GaspariCohn | None
-    _differentiates = ()
+    differentiates = ()
 
     def __init__(
-        self, *, background: Ensemble, scale: Any = 1.0, localization: GaspariCohn | None = None
+        self, *, background: Ensemble, scale: Setting = 1.0, localization: GaspariCohn | None = None
     ) -> None:
         example = "a `da.Ensemble` (for a covariance, use `da.Var3D`)"
         require_type("background", background, Ensemble, example)
@@ -54,12 +53,11 @@ class EnOI(AbstractFlatFilter):
         self.scale = as_setting("scale", scale, above=0)
         self.localization = as_localization(localization)
 
-    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> Tables | None:
+    def check(self, model: FlatSystem, system: System, obs: Observations) -> None:
         require_invertible_obs_error(self, system, obs)
-        if self.localization is None:
-            return None
-        pairs = taper_tables(obs.sensors) | domain_tables()
-        return Tables.build(model, obs, self.localization, pairs)
+
+    def _pairings(self, sensors: int) -> set[Pairing]:
+        return {domain_pairing(), *tapered_pairings(sensors)}
 
     def _about(self, model: FlatSystem, mean: Float[Array, " n"]) -> Factored:
         if self.background.layout not in (model.layout, Layout.vector(model.size)):
@@ -70,23 +68,23 @@ class EnOI(AbstractFlatFilter):
         _, X = split_members(self.background.layout.ravel(self.background.members))
         return Factored(mean, safe_sqrt(self.scale) * X.T)
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Factored:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Factored:
         return self._about(model, prior.moments()[0])
 
-    def _resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Factored:
+    def resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Factored:
         return self._about(model, estimate.mean)
 
-    def _forecast(self, model: FlatSystem, estimate: Factored, cycle: Cycle, key: Key) -> Factored:
+    def predict(self, model: FlatSystem, estimate: Factored, cycle: Cycle, key: Key) -> Factored:
         return self._about(model, model.propagate(estimate.mean, cycle))
 
-    def _update(
-        self, model: FlatSystem, estimate: Factored, cycle: Cycle, plan: Tables | None, key: Key
+    def correct(
+        self, model: FlatSystem, estimate: Factored, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Factored, Info]:
         x, X = estimate.mean, self._about(model, estimate.mean).factor.T
         measurement = Measurement.of(model, cycle, at=x)
         innovation = measurement.innovation(measurement.predict(x))
         _, Y = measurement.sample(join_members(x, X))
-        evidence = Evidence(measurement, innovation, Y, self.localization, plan)
+        evidence = self.evidence(measurement, innovation, Y, tables)
         analysis = transform_analysis(X, evidence)
         increment = analysis.increment
         if self.localization is not None:

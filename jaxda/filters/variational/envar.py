@@ -8,18 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.analysis.domain import domain_tables, transform_analysis
-from jaxda.analysis.evidence import Evidence
+from jaxda.analysis.domain import domain_pairing, transform_analysis
 from jaxda.analysis.tapered import PATCH, tapered_product
+from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_setting
 from jaxda.core.covariance.shorthand import CovarianceLike
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
-from jaxda.core.observations import Observations
 from jaxda.core.priors import Prior, join_members, split_members
-from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import Key
 from jaxda.filters.ensemble.base import as_members, forecast_members, initial_members
 from jaxda.filters.state import AbstractEstimate, Members
 from jaxda.filters.variational.base import (
@@ -32,8 +29,11 @@ from jaxda.filters.variational.uncertainty import exact_inverse, sampled_log_det
 from jaxda.filters.variational.var3d import whitened_residual
 from jaxda.linalg.iterative.gauss_newton import gauss_newton
 from jaxda.linalg.iterative.normal_equations import Map, transposed
-from jaxda.localization.neighbors import Tables
+from jaxda.localization.neighbors import Pairing
+from jaxda.localization.tables import Local, Tables
 from jaxda.localization.taper import GaspariCohn, as_localization
+
+AMONG_POINTS = Pairing("points", "points", PATCH)
 
 
 class EnVar(AbstractVariationalFilter):
@@ -62,19 +62,19 @@ class EnVar(AbstractVariationalFilter):
     inflation: Float[Array, ""]
     localization: GaspariCohn | None
     members: int | None = eqx.field(static=True)
-    _differentiates = ("observe",)
+    differentiates = ("observe",)
 
     def __init__(
         self,
         *,
         background: CovarianceLike,
         members: int | None = None,
-        weight: Any = 0.5,
-        inflation: Any = 1.0,
+        weight: Setting = 0.5,
+        inflation: Setting = 1.0,
         localization: GaspariCohn | None = None,
         outer_loops: int = 10,
         iterations: int = 1000,
-        rtol: Any = None,
+        rtol: Setting | None = None,
         samples: Samples = "auto",
     ) -> None:
         super().__init__(
@@ -86,45 +86,37 @@ class EnVar(AbstractVariationalFilter):
         self.inflation = as_setting("inflation", inflation, above=0)
         self.localization = as_localization(localization)
 
-    def _plan(self, model: FlatSystem, system: System, obs: Observations) -> Tables | None:
-        super()._plan(model, system, obs)
-        if self.localization is None:
-            return None
-        pairs = domain_tables()
-        pairs["places", "places"] = PATCH
-        return Tables.build(model, obs, self.localization, pairs)
+    def _pairings(self, sensors: int) -> set[Pairing]:
+        return {domain_pairing(), AMONG_POINTS}
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Members:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Members:
         return Members(initial_members(self, model, prior, key))
 
-    def _resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
+    def resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
         fits = isinstance(estimate, Members) and self.members in (None, len(estimate.members))
         return Members(estimate.members) if fits else None  # type: ignore
 
-    def _forecast(self, model: FlatSystem, estimate: Members, cycle: Cycle, key: Key) -> Members:
+    def predict(self, model: FlatSystem, estimate: Members, cycle: Cycle, key: Key) -> Members:
         return Members(forecast_members(self, model, estimate.members, cycle, key))
 
-    def _update(
-        self, model: FlatSystem, estimate: Members, cycle: Cycle, plan: Tables | None, key: Key
+    def correct(
+        self, model: FlatSystem, estimate: Members, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Members, VariationalInfo]:
         (x, X), B = split_members(estimate.members), self._background(model)
         measurement = Measurement.of(model, cycle, at=x)
-        evidence = Evidence(
-            measurement, *measurement.sample(estimate.members), self.localization, plan
-        )
-
+        evidence = self.evidence(measurement, *measurement.sample(estimate.members), tables)
         innovation, H = measurement.linearize(x)
         samples, width = self._samples(len(innovation)), X.size + len(innovation)
 
-        def minimize(evidence: Evidence) -> tuple[Float[Array, " n"], Outcome]:
+        def minimize(local: Local | None) -> tuple[Float[Array, " n"], Outcome]:
             def hybrid(u: Float[Array, " n"]) -> Float[Array, " n"]:
-                return (1 - self.weight) * B.mv(u) + self.weight * _tapered_mv(X, evidence, u)
+                return (1 - self.weight) * B.mv(u) + self.weight * _tapered_mv(X, local, u)
 
             return self._minimize(measurement, x, hybrid, samples, width)
 
-        increment, outcome = minimize(evidence)
-        if self.localization is not None and not all(model.placement.layers):
-            placement, (untapered, other) = model.placement, minimize(evidence._replace(taper=None))
+        increment, outcome = minimize(evidence.local)
+        if evidence.local is not None and not all(evidence.local.placement.layers):
+            placement, (untapered, other) = evidence.local.placement, minimize(None)
             increment = placement.join(placement.split(increment)[0], placement.split(untapered)[1])
             effort = outcome.minimum.effort.worst(other.minimum.effort)
             outcome = dataclasses.replace(outcome, minimum=outcome.minimum._replace(effort=effort))
@@ -161,18 +153,18 @@ class EnVar(AbstractVariationalFilter):
 
 
 def _tapered_mv(
-    X: Float[Array, "N n"], evidence: Evidence, u: Float[Array, " n"]
+    X: Float[Array, "N n"], local: Local | None, u: Float[Array, " n"]
 ) -> Float[Array, " n"]:
     """(ρ ∘ Xᵀ X) u = Σ x ∘ ρ (x ∘ u) over the rows x.
 
     ρ is 1 among elements with no place, and 0 between them and the rest: 1 there is no correlation
     matrix.
     """
-    if evidence.taper is None:
+    if local is None:
         return (X @ u) @ X
-    placement = evidence.measurement.model.placement
+    placement = local.placement
     (placed, rest), (u_placed, u_rest) = placement.split(X), placement.split(u)
-    local, placeless = jnp.sum(placed * u_placed[None], axis=1), rest @ u_rest
+    summed, placeless = jnp.sum(placed * u_placed[None], axis=1), rest @ u_rest
     ones = jnp.ones((1, placement.places), u.dtype)
-    smoothed, _ = tapered_product(evidence.reach("places", "places"), ones[None], ones, local.T)
+    smoothed, _ = tapered_product(local.neighborhood(AMONG_POINTS), ones[None], ones, summed.T)
     return placement.join(jnp.sum(placed * smoothed, axis=0), placeless @ rest)

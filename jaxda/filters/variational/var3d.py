@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxda.core.base.aliases import Key
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Prior
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import Key
 from jaxda.filters.state import AbstractEstimate
 from jaxda.filters.variational.base import (
     EXACT_SIZE,
@@ -28,6 +28,7 @@ from jaxda.filters.variational.uncertainty import (
 from jaxda.linalg.guards import safe_divide
 from jaxda.linalg.iterative.gauss_newton import gauss_newton
 from jaxda.linalg.iterative.normal_equations import Map, Solver, transposed
+from jaxda.localization.tables import Tables
 
 
 class Marginals(AbstractEstimate):
@@ -55,24 +56,22 @@ class Var3D(AbstractVariationalFilter, init=False):
     false. The mean never depends on them.
     """
 
-    _differentiates = ("observe",)
+    differentiates = ("observe",)
 
     def _about(self, model: FlatSystem, mean: Float[Array, " n"]) -> Marginals:
         return Marginals(mean, model.covariance("background", self.background).diag())
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Marginals:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Marginals:
         return self._about(model, prior.moments()[0])
 
-    def _resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Marginals:
+    def resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Marginals:
         return self._about(model, estimate.mean)
 
-    def _forecast(
-        self, model: FlatSystem, estimate: Marginals, cycle: Cycle, key: Key
-    ) -> Marginals:
+    def predict(self, model: FlatSystem, estimate: Marginals, cycle: Cycle, key: Key) -> Marginals:
         return self._about(model, model.propagate(estimate.mean, cycle))
 
-    def _update(
-        self, model: FlatSystem, estimate: Marginals, cycle: Cycle, plan: None, key: Key
+    def correct(
+        self, model: FlatSystem, estimate: Marginals, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Marginals, VariationalInfo]:
         x, B, solver = estimate.mean, self._background(model), self._solver(model)
         measurement = Measurement.of(model, cycle, at=x)

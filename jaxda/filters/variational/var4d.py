@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_choice, as_size, require_type
 from jaxda.core.covariance.shorthand import CovarianceLike
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Prior
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import Key
 from jaxda.filters.state import AbstractEstimate, State
 from jaxda.filters.variational.base import (
     AbstractVariationalFilter,
@@ -35,6 +35,7 @@ from jaxda.filters.window import Window, either, reproduces
 from jaxda.linalg.guards import safe_sqrt
 from jaxda.linalg.iterative.gauss_newton import gauss_newton
 from jaxda.linalg.iterative.normal_equations import Map
+from jaxda.localization.tables import Tables
 
 
 class Var4D(AbstractVariationalFilter):
@@ -76,7 +77,7 @@ class Var4D(AbstractVariationalFilter):
         constraint: Literal["strong", "weak"] | None = None,
         outer_loops: int = 10,
         iterations: int = 1000,
-        rtol: Any = None,
+        rtol: Setting | None = None,
         samples: Samples = "auto",
     ) -> None:
         super().__init__(
@@ -133,12 +134,10 @@ class Var4D(AbstractVariationalFilter):
             seen=with_rows(empty, dt=jnp.full(slots, cycle.dt)),
         )
 
-    def _start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> WindowAnalysis:
+    def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> WindowAnalysis:
         return self._open(model, prior.moments()[0], cycle)
 
-    def _resume(
-        self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle
-    ) -> WindowAnalysis:
+    def resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> WindowAnalysis:
         fresh = self._open(model, estimate.mean, cycle)
         if not isinstance(estimate, WindowAnalysis) or estimate.rows.shape != fresh.rows.shape:
             return fresh
@@ -147,6 +146,7 @@ class Var4D(AbstractVariationalFilter):
         )
         if not (window and seen):
             return fresh
+        estimate = dataclasses.replace(estimate, window=window, seen=seen)
         replayed = _runner(self._controls(model, cycle), estimate, cycle)(estimate.control)
         holds = reproduces(replayed, estimate.trajectory)
         if cycle.values.size:
@@ -154,7 +154,7 @@ class Var4D(AbstractVariationalFilter):
             holds &= reproduces(readings, estimate.readings)
         return either(
             holds,
-            dataclasses.replace(estimate, window=window, seen=seen),
+            estimate,
             dataclasses.replace(
                 fresh,
                 window=with_rows(window, **fresh.window.rows),
@@ -162,7 +162,7 @@ class Var4D(AbstractVariationalFilter):
             ),
         )
 
-    def _forecast(
+    def predict(
         self, model: FlatSystem, estimate: WindowAnalysis, cycle: Cycle, key: Key
     ) -> WindowAnalysis:
         controls, x = self._controls(model, cycle), model.propagate(estimate.mean, cycle)
@@ -182,8 +182,13 @@ class Var4D(AbstractVariationalFilter):
         )
         return _with_spread(now, jax.linearize(_runner(controls, now, cycle), now.control)[1])
 
-    def _update(
-        self, model: FlatSystem, estimate: WindowAnalysis, cycle: Cycle, plan: None, key: Key
+    def correct(
+        self,
+        model: FlatSystem,
+        estimate: WindowAnalysis,
+        cycle: Cycle,
+        tables: Tables | None,
+        key: Key,
     ) -> tuple[WindowAnalysis, VariationalInfo]:
         controls = self._controls(model, cycle)
         measurement = Measurement.of(model, cycle, at=estimate.mean)

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from jaxda.core.base.errors import warn
 from jaxda.core.priors import Ensemble
-from jaxda.core.space.geometry import AbstractGeometry, Grid, LatLon, Points
+from jaxda.core.space.geometry import AbstractGeometry, Grid, LatLon, Points, embedded_points
 from jaxda.core.space.labels import Field, FieldLabels
 from jaxda.io.cells.messages import counted, listing
 from jaxda.io.cells.missing import HUGE
@@ -216,7 +216,7 @@ def _on_places(
 ) -> np.ndarray:
     """A variable at the geometry's places, with the nearest value in each gap of each level."""
     layers, known = members[..., mask], valid[..., mask]
-    points = geometry._embed(geometry.coordinates)
+    points = embedded_points(geometry)
     for level in np.ndindex(known.shape[:-1]):
         here, layer = known[level], layers[:, *level]
         if not here.any():

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxda.core.base.host import is_traced
 from jaxda.core.base.layout import Layout
@@ -18,7 +19,7 @@ VERSION = 1
 _MANIFEST = "manifest.json"
 
 
-def save(path: str | PathLike[str], state: Any) -> None:
+def save(path: str | PathLike[str], state: PyTree) -> None:
     """Write a filter's state, such as `result.state`, so that a later process can continue the run.
 
     The file appears whole or not at all, and replaces any other of its name.
@@ -43,7 +44,7 @@ def save(path: str | PathLike[str], state: Any) -> None:
                 np.lib.format.write_array(file, array, allow_pickle=False)
 
 
-def load(path: str | PathLike[str], like: Any = None) -> Any:
+def load(path: str | PathLike[str], like: PyTree = None) -> Any:
     """Read a state that `save` wrote. As a prior, it continues its run exactly.
 
     Args:

@@ -54,7 +54,7 @@ CLASSES: dict[str, type] = {kind.__name__: kind for kind in _IN_A_STATE + _IN_A_
 CLASSES["_Function"] = OpaqueFunction
 NAMES = {kind: name for name, kind in CLASSES.items()}
 
-TRANSIENT = {(State, "plan"), (State, "mesh"), (System, "_mesh")}
+TRANSIENT = {(State, "plan"), (State, "_mesh"), (System, "_mesh")}
 """Fields that belong to one run and not to its outcome. They are loaded as None, or dropped."""
 
 

@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from jaxda.core.base.aliases import TimeLike
 from jaxda.core.base.checks import as_key, as_setting, as_size, require_type
 from jaxda.core.base.errors import ConvergenceWarning, DivergenceError, warn
 from jaxda.core.base.host import is_traced
 from jaxda.core.base.layout import cast
 from jaxda.core.flat import FlatSystem
-from jaxda.core.observations import Observations
+from jaxda.core.observations import Observations, rows_of
 from jaxda.core.operators import NonAdditive
 from jaxda.core.system import System
+from jaxda.filters.base import is_kalman_when_linear
 from jaxda.filters.linearity import nonlinear_parts
-from jaxda.filters.preconditions import shape_of, start_of
+from jaxda.filters.start import resolve_start
 from jaxda.run.progress import host_bar
 from jaxda.run.result import Result
 from jaxda.run.saving import SaveLike
@@ -71,7 +73,7 @@ def tune(
     *,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     key: PRNGKeyArray | None = None,
-    t0: Any = None,
+    t0: TimeLike | None = None,
     loss: Callable[[Result], Any] | None = None,
     optimizer: Any = None,
     steps: int = 100,
@@ -161,14 +163,13 @@ def _inspect(
         raise TypeError(f"`build` must return (filter, system, prior), not {problem!r:.80}.")
     filter, system, prior = problem
     require_type("system", system, System, "the second thing that `build` returns, a `da.System`")
-    schedule = obs._schedule(start_of(prior, t0, obs))
-    layout, dtype = shape_of(prior)
-    cycle = cast(obs._first_cycle(schedule), dtype)
+    schedule, layout, dtype, _ = resolve_start(prior, obs, t0)
+    cycle = cast(rows_of(obs, schedule).first, dtype)
     has_inner_noise = any(isinstance(f, NonAdditive) for f in (system.dynamics, system.observe))
     is_linear = not has_inner_noise and not nonlinear_parts(
         FlatSystem(system, layout, dtype), cycle
     )
-    is_kalman = getattr(filter, "_is_kalman_when_linear", False)
+    is_kalman = is_kalman_when_linear(filter)
     is_exact = is_linear and is_kalman and getattr(filter, "inflation", 1) == 1
     return is_linear, bool(is_exact), float(jnp.finfo(dtype).eps)
 
