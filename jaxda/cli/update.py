@@ -29,6 +29,7 @@ class Reading:
         station: The column of station names.
         lat: The column of latitudes.
         lon: The column of longitudes.
+        position: The latitude and longitude of a file that has none.
         coordinates: The columns of x, y and z, for members that have no latitudes.
         level: The column of depths or levels, in the unit of the members' own.
         variable: The column that says what each row measures.
@@ -50,6 +51,8 @@ class Reading:
         sep: The character between cells.
         header: The number of the line that names the columns.
         comment: What a line to skip starts with.
+        max_cells: The most values to read from one file.
+        max_bytes: The longest text to read.
     """
 
     time: Words = None
@@ -57,6 +60,7 @@ class Reading:
     station: str | None = None
     lat: str | None = None
     lon: str | None = None
+    position: tuple[float, float] | None = None
     coordinates: Words = None
     level: str | None = None
     variable: str | None = None
@@ -78,6 +82,8 @@ class Reading:
     sep: str | None = None
     header: int | None = None
     comment: str | None = None
+    max_cells: int | None = None
+    max_bytes: int | None = None
 
 
 def update(
@@ -174,7 +180,7 @@ def _observes(words: list[str] | None) -> str | dict[str, str] | None:
 def _keywords(reading: Reading) -> tuple[Any, dict[str, Any]]:
     """The keywords of `observations_from`, and those for text files alone."""
     given = dataclasses.asdict(reading)
-    text = {name: given.pop(name) for name in ("encoding", "sep", "header", "comment")}
+    text = {name: given.pop(name) for name in ("encoding", "sep", "header", "comment", "max_bytes")}
     for option in ("where", "accept", "units"):
         words = given[option] or []
         if option == "where" or any("=" in word for word in words):

@@ -9,13 +9,12 @@ import xarray as xr
 
 from jaxda.core.observations import Observations
 from jaxda.io.cells.options import Options, check_options
-from jaxda.io.formats import delimited, netcdf
-from jaxda.io.formats.flatten import flatten
+from jaxda.io.formats import dart, delimited, ndbc, netcdf
 from jaxda.io.tables.gather import gather
 from jaxda.io.tables.records import Records, records_from
 from jaxda.io.tables.table import table_from_frame
 
-FORMATS = (netcdf, delimited)
+FORMATS = (netcdf, dart, ndbc, delimited)
 """Modules with `recognizes` and `records`. The first that recognizes a file reads it."""
 
 
@@ -26,12 +25,13 @@ def read_observations(
     sep: str | None = None,
     header: int | None = None,
     comment: str | None = None,
+    max_bytes: int | None = None,
     **options: Unpack[Options],
 ) -> Observations:
     """Read a text table (CSV, TSV, perhaps gzipped) or a NetCDF file.
 
-    The layout is told from the file. Where the file is ambiguous, the error names the keyword
-    that settles it.
+    The layout is told from the file, and may be Argo's, OceanSITES', IMOS's, NDBC's, DART's or
+    JEDI's. Where the file is ambiguous, the error names the keyword that settles it.
 
     Args:
         path: A local file. Its contents, not its extension, tell its format.
@@ -39,10 +39,12 @@ def read_observations(
         sep: The character between cells; a space means any run of spaces and tabs.
         header: The number of the line that names the columns, counting from 1.
         comment: What a line to skip starts with: by default "#", and "" for none.
+        max_bytes: The longest text to read, once it is unpacked; 2 GB by default.
         **options: Those of `observations_from`, such as `time=`, `value=` and `missing=`.
     """
     try:
         text = {"encoding": encoding, "sep": sep, "header": header, "comment": comment}
+        text["max_bytes"] = max_bytes
         return gather(read_records(Path(path).expanduser(), options, **text), options)
     except ValueError as error:
         raise in_file(path, error) from None
@@ -74,6 +76,7 @@ def observations_from(
         accept: The flags whose values are kept, by number or meaning; or a dict of them by flag
             column; or "all". By default, those that the file calls bad are left out with a warning.
         locations: Positions by station or sensor name, for a table that has none.
+        position: The latitude and longitude of every record, for a table that has none.
         where: Rows to keep, as a dict from a column to the value or values allowed.
         missing: Numbers or words that mark a gap. Unmistakable codes such as -999 are also read as
             gaps, with a warning, unless this is an empty list.
@@ -87,7 +90,8 @@ def observations_from(
         window: With analysis times in `bin`, how far from one a record may lie.
         time_unit: The unit in which the model counts dates.
         units: The unit of the values, in place of the one that the source gives; or a dict of
-            units by column, for levels, positions and errors too. It converts nothing.
+            units by column or kind, for levels, positions and errors too. It converts nothing.
+        to_units: The unit to convert the values and errors to, or a dict of units by kind.
         positive: "up" or "down": the way in which the levels grow.
         angles: The variables that are directions, whose mean is taken around the circle.
         max_cells: The most times × sensors to allow; 50 million by default.
@@ -98,7 +102,7 @@ def observations_from(
     if isinstance(data, pd.Series):
         data = data.to_frame("value" if data.name is None else data.name)
     if isinstance(data, xr.Dataset):
-        return gather(records_from(*flatten(data, options)), options)
+        return gather(records_from(*netcdf.table_of(data, options)), options)
     if isinstance(data, pd.DataFrame):
         return gather(records_from(table_from_frame(data), options), options)
     raise TypeError(

@@ -113,6 +113,8 @@ def to_utc(local: np.ndarray, zone: tzinfo | None) -> np.ndarray:
 
 def from_parts(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
     """Midnight of each date, and NaT for those that the calendar lacks."""
+    sane = np.abs([year, month, day]).max(axis=0) < 1e5
+    year, month, day = np.where(sane, [year, month, day], 0)
     months = ((year - 1970) * 12 + month - 1).astype(np.int64).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (day - 1).astype(np.int64)
     real = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)

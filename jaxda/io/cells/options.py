@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, Literal, TypedDict
 
+MAX_CELLS = 50_000_000
+
 Flags = int | str | Sequence[int | str]
 
 
@@ -23,6 +25,7 @@ class Options(TypedDict, total=False):
     flag: str | Sequence[str] | Literal[False] | None
     accept: Flags | Mapping[str, Flags] | None
     locations: Mapping[Any, Sequence[float]] | None
+    position: Sequence[float] | None
     where: Mapping[str, Any] | None
     missing: float | str | Sequence[float | str] | None
     decimal: Literal[".", ","] | None
@@ -34,9 +37,10 @@ class Options(TypedDict, total=False):
     window: Any
     time_unit: str
     units: str | Mapping[str, str] | None
+    to_units: str | Mapping[str, str] | None
     positive: Literal["up", "down"] | None
     angles: str | Sequence[str] | Literal[False] | None
-    max_cells: int
+    max_cells: int | None
 
 
 _CHOICES = {
@@ -64,6 +68,23 @@ def check_options(options: Options) -> None:
             raise ValueError(f"`{one}` and `{other}` are alternatives: give only one of them.")
     if options.get("time_format") and options.get("dayfirst") is not None:
         raise ValueError("`time_format` already fixes the order of a date: leave out `dayfirst`.")
+
+
+def with_defaults(options: Options, defaults: Options) -> Options:
+    """The user's options and, for those that are not given, a format's own."""
+    given: Any = {name: value for name, value in options.items() if value is not None}
+    if given.get("error") is not None or given.get("variance") is not None:
+        given = {"error": None, "variance": None} | given
+    return defaults | given
+
+
+def check_cells(what: str, cells: int, options: Options) -> None:
+    """Refuse to load more values than `max_cells`."""
+    if cells > (limit := options.get("max_cells") or MAX_CELLS):
+        raise ValueError(
+            f"{what} has {cells:,} cells, more than `max_cells={limit:_}`. Read a part of it, or "
+            "raise `max_cells`."
+        )
 
 
 def as_list(given: Any) -> list[Any]:

@@ -2,15 +2,21 @@
 
 import codecs
 import gzip
+import io
 import re
 import unicodedata
 import zlib
+from collections.abc import Generator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxda.core.base.errors import warn
+
+MAX_BYTES = 2_000_000_000
 
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
@@ -24,13 +30,39 @@ _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00\ufeff\u200b]")
 _FORMULA = re.compile(r"['\s]*[=+\-@＝＋－＠]")
 
 
-def decode(data: bytes, encoding: str | None = None) -> str:
-    """The text of a file, with every line ending in a newline alone."""
-    if data.startswith(b"\x1f\x8b"):
+@contextmanager
+def _unpacked(path: Path) -> Generator[io.BufferedIOBase]:
+    with path.open("rb") as file:
         try:
-            data = gzip.decompress(data)
-        except (OSError, EOFError, zlib.error) as error:
+            yield gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise ValueError(f"The compressed file is damaged or cut short: {error}.") from None
+
+
+def first_lines(path: Path) -> list[str]:
+    """Enough of a text file's beginning to tell its format, if that is in ASCII."""
+    with _unpacked(path) as file:
+        data = file.read(8192)
+    text = data.decode(_marked_encoding(data) or "utf-8", "replace")
+    return re.split(r"\r\n?|\n", text.replace("\ufeff", ""))[:30]
+
+
+def read_text(path: Path, keywords: Mapping[str, Any]) -> str:
+    """The text of a plain or gzipped file, given its `encoding` and `max_bytes`, if any."""
+    limit = keywords.get("max_bytes", MAX_BYTES)
+    with _unpacked(path) as file:
+        packed = isinstance(file, gzip.GzipFile)
+        size = file.seek(int(limit) + 1) if packed else path.stat().st_size
+        if size > limit:
+            raise ValueError(
+                f"The text is longer than `max_bytes={limit:_}`. Split it, or raise `max_bytes`."
+            )
+        file.seek(0)
+        return _decode(file.read(), keywords.get("encoding"))
+
+
+def _decode(data: bytes, encoding: str | None) -> str:
+    """Text in which every line ends in a newline alone."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
         raise ValueError(
             "This is a workbook, an archive or a Parquet file, not a text table. Save it as CSV, "

@@ -183,10 +183,11 @@ def candidates(
 ) -> list[Hashable]:
     """The variables in a role that lie along some of `dims`, but for the bounds of others.
 
-    If the `coordinates` attribute of the variable `of` names some of them, only those.
+    If the `coordinates` attribute of the variable `of` names some of them, only those; and never
+    `of` itself, which may be a field of heights or pressures.
     """
     variables = dataset.variables
-    bounds = {(v.encoding | v.attrs).get("bounds") for v in variables.values()}
+    bounds = {(v.encoding | v.attrs).get("bounds") for v in variables.values()} | {of}
     found = [
         name
         for name, variable in variables.items()

@@ -17,9 +17,12 @@ from jaxda.io.cells.messages import counted
 from jaxda.io.cells.names import TIME_ROLES, plain, role_of
 from jaxda.io.cells.numbers import looks_numeric
 from jaxda.io.cells.options import Options, as_list
-from jaxda.io.cells.text import clean, decode
+from jaxda.io.cells.text import clean, read_text
 from jaxda.io.tables.records import Records, records_from
 from jaxda.io.tables.table import Table
+
+LAYOUT = ("sep", "header", "comment")
+"""The keywords that say where a table lies in a text."""
 
 _SEPARATORS = "\t;,| "
 _SEARCHED_LINES = 1000
@@ -47,9 +50,8 @@ def recognizes(path: Path) -> bool:
 
 def records(path: Path, options: Options, text: dict[str, Any], need_time: bool) -> Records:
     """The file's records. `text` holds the keywords that only text files take."""
-    layout = {name: value for name, value in text.items() if name != "encoding"}
-    content = decode(path.read_bytes(), text.get("encoding"))
-    table = read_delimited(content, time=as_list(options.get("time")), **layout)
+    layout = {name: value for name, value in text.items() if name in LAYOUT}
+    table = read_delimited(read_text(path, text), time=as_list(options.get("time")), **layout)
     return records_from(table, options, need_time=need_time)
 
 

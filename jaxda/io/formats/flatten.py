@@ -1,5 +1,6 @@
 """An xarray dataset of observations as a long or wide table."""
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -11,10 +12,18 @@ from jaxda.core.base.errors import warn
 from jaxda.io.cells.dates import on_the_second
 from jaxda.io.cells.messages import counted, listing
 from jaxda.io.cells.names import TIME_ROLES, is_ancillary, look_up, paired_errors
-from jaxda.io.cells.options import Options, as_list
+from jaxda.io.cells.options import Options, as_list, check_cells
 from jaxda.io.cells.text import clean
-from jaxda.io.disk.netcdf import cf_role, decoded, find, out_of_range, unwritten, valid_range
-from jaxda.io.tables.gather import MAX_CELLS
+from jaxda.io.disk.netcdf import (
+    candidates,
+    cf_role,
+    decoded,
+    find,
+    out_of_range,
+    unwritten,
+    valid_range,
+)
+from jaxda.io.tables.flags import MARINE
 from jaxda.io.tables.table import Table
 
 _PLACES = ("time", "lat", "lon", "level", "station")
@@ -24,24 +33,23 @@ _SECONDS = {"d": 86400, "h": 3600}
 def flatten(dataset: xr.Dataset, options: Options) -> tuple[Table, Options]:
     """One row for each element of the observed variables, and options that name the columns."""
     dataset = _without_ragged_arrays(decoded(dataset))
-    values = _observed(dataset, options)
+    values = observed(dataset, options)
     template = max((dataset[name] for name in values), key=lambda array: array.ndim)
-    if template.size > (limit := options.get("max_cells", MAX_CELLS)):
-        raise ValueError(
-            f"{template.name!r} has {template.size:,} cells, more than `max_cells={limit:_}`. "
-            "Select a part with xarray and call `observations_from`, or raise `max_cells`."
-        )
+    check_cells(repr(template.name), template.size, options)
     dims = set(template.dims)
+    dataset = dataset.squeeze([k for k, n in dataset.sizes.items() if n == 1 and k not in dims])
     named: dict[str, Any] = dict(options)
+    of = template.name
+    others = dataset.drop_vars([name for name in values if name != of])
     for role in _PLACES:
         if named.get(role) is None and not (role in ("lat", "lon") and named.get("coordinates")):
-            others = dataset.drop_vars(values if options.get("value") else [])
-            found = _station(others, dims) if role == "station" else find(others, role, dims)
+            found = _station(others, dims) if role == "station" else find(others, role, dims, of)
             named[role] = None if found is None else str(found)
+    _report_stray_positions(dataset, template, named)
     arrays = {str(k): dataset[k] for k, v in dataset.variables.items() if set(v.dims) <= dims}
     sizes = dict(template.sizes)
     columns = {
-        name: _column(array, sizes, name == named["station"]) for name, array in arrays.items()
+        name: column_of(array, sizes, name == named["station"]) for name, array in arrays.items()
     }
     sensor_dims = _unexplained(template, arrays, named)
     if sensor_dims:
@@ -53,17 +61,38 @@ def flatten(dataset: xr.Dataset, options: Options) -> tuple[Table, Options]:
     if not options.get("value"):
         named["value"] = [str(name) for name in values]
     units = {name: str(array.attrs.get("units", "")) for name, array in arrays.items()}
-    attrs = {name: _attributes(array) for name, array in arrays.items()}
+    attrs = {name: attributes(array) for name, array in arrays.items()}
     return Table(frame, units, attrs=attrs), Options(**named)
 
 
-def _attributes(array: xr.DataArray) -> dict[str, Any]:
+def _report_stray_positions(
+    dataset: xr.Dataset, template: xr.DataArray, named: dict[str, Any]
+) -> None:
+    unplaced = (
+        named.get("lat") is None and named.get("position") is None and not named.get("coordinates")
+    )
+    stray = candidates(dataset, "lat", set(dataset.dims), template.name) if unplaced else []
+    if stray and named.get("locations") is None:
+        warn(
+            f"The latitudes in {listing(stray)} do not lie along the dimensions of "
+            f"{template.name!r}, so no positions were read. Set `lat=False, lon=False` to "
+            "confirm."
+        )
+
+
+def attributes(array: xr.DataArray) -> dict[str, Any]:
     """A variable's attributes, and what they say of its gaps. See `Table`."""
     fills = [np.ravel(array.encoding.get(key, np.nan)) for key in ("_FillValue", "missing_value")]
-    return {str(key): value for key, value in array.attrs.items()} | {
-        "fill": any(fill.dtype.kind in "iuf" and np.isfinite(fill).any() for fill in fills),
-        "screened": bool(np.isfinite(valid_range(array.attrs, array.encoding)).all()),
-    }
+    cited = str(array.attrs.get("conventions", "")).lower()
+    scale = MARINE if re.fullmatch(r"(argo|oceansites) reference table 2", cited) else {}
+    return (
+        scale
+        | {str(key): value for key, value in array.attrs.items()}
+        | {
+            "fill": any(fill.dtype.kind in "iuf" and np.isfinite(fill).any() for fill in fills),
+            "screened": bool(np.isfinite(valid_range(array.attrs, array.encoding)).all()),
+        }
+    )
 
 
 def _without_ragged_arrays(dataset: xr.Dataset) -> xr.Dataset:
@@ -88,7 +117,7 @@ def _without_ragged_arrays(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def _observed(dataset: xr.Dataset, options: Options) -> list[Hashable]:
+def observed(dataset: xr.Dataset, options: Options) -> list[Hashable]:
     """The variables that the user names, or else those that can only be measurements."""
     if options.get("value"):
         return [look_up(name, dataset.variables, "value") for name in as_list(options.get("value"))]
@@ -136,7 +165,8 @@ def _spread(variable: xr.Variable, sizes: dict[Hashable, int]) -> np.ndarray:
     return variable.set_dims(sizes).transpose(*sizes).values.ravel()
 
 
-def _column(array: xr.DataArray, sizes: dict[Hashable, int], labels: bool) -> Any:
+def column_of(array: xr.DataArray, sizes: dict[Hashable, int], labels: bool = False) -> Any:
+    """A decoded array, repeated along the other dimensions of `sizes` and then flattened."""
     variable = array.variable.to_base_variable()
     if labels or array.dtype.kind in "SU":  # a categorical keeps the file's order of stations
         codes, names = pd.factorize(
@@ -180,7 +210,7 @@ def _unexplained(
 def _labels(
     dataset: xr.Dataset, dims: list[Hashable], sizes: dict[Hashable, int], stations: Any
 ) -> pd.Categorical:
-    columns = [pd.Series(_column(dataset[dim], sizes, labels=True)) for dim in dims]
+    columns = [pd.Series(column_of(dataset[dim], sizes, labels=True)) for dim in dims]
     if stations is not None:
         columns.insert(0, pd.Series(stations))
     groups = pd.concat(columns, axis=1).groupby(list(range(len(columns))), observed=True)

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from jaxda.core.base.units import spelled
 from jaxda.io.cells.dates import looks_like_date
 from jaxda.io.cells.messages import listing
 from jaxda.io.cells.names import CLOCK_PARTS, is_ancillary, look_up, paired_errors, plain, role_of
 from jaxda.io.cells.numbers import holds_numbers
 from jaxda.io.cells.options import Options, as_list
 from jaxda.io.cells.text import clean, distinct
-from jaxda.io.cells.units import spelled
 from jaxda.io.tables.doubts import (
     refuse_temperature,
     report_text,

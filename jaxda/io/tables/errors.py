@@ -1,7 +1,7 @@
 """Telling which column holds the errors of each column of values."""
 
 from jaxda.core.base.errors import warn
-from jaxda.io.cells.units import conversion, is_known
+from jaxda.core.base.units import conversion, is_known
 from jaxda.io.tables.table import Table
 
 

@@ -8,18 +8,17 @@ import pandas as pd
 
 from jaxda.core.base.errors import warn
 from jaxda.core.observations import Observations
-from jaxda.io.cells.messages import counted
-from jaxda.io.cells.options import Options
+from jaxda.io.cells.messages import counted, listing
+from jaxda.io.cells.options import MAX_CELLS, Options
 from jaxda.io.tables.binning import assign, ticks
 from jaxda.io.tables.records import Records
-
-MAX_CELLS = 50_000_000
 
 
 def gather(records: Records, options: Options) -> Observations:
     """Arrange records by time and sensor, averaging those that share a bin."""
     for note in records.notes:
         logging.getLogger("jaxda.io").info(note)
+    _refuse_mixed_levels(records)
     bins = assign(records.times, options.get("bin"), options.get("window"))
     shape = (bins.size, len(records.sensors.names))
     _check_size(shape, len(records.values), options)
@@ -52,15 +51,25 @@ def gather(records: Records, options: Options) -> Observations:
     )
 
 
+def _refuse_mixed_levels(records: Records) -> None:
+    used = np.unique(records.sensor[~np.isnan(records.values)])
+    verticals = dict.fromkeys(filter(None, (records.sensors.verticals[k] for k in used)))
+    if len(names := [vertical.name for vertical in verticals]) > 1:
+        raise ValueError(
+            f"The levels are in several vertical coordinates, {listing(names)}. Choose one, as in "
+            f"`where={{'vertical': {[names[0], 'surface', 'none']}}}`, or set `level=False`."
+        )
+
+
 def _check_size(shape: tuple[int, int], records: int, options: Options) -> None:
-    limit, cells = options.get("max_cells", MAX_CELLS), shape[0] * shape[1]
+    limit, cells = options.get("max_cells") or MAX_CELLS, shape[0] * shape[1]
     if cells > limit:
         raise ValueError(
             f"{counted(records, 'record')} at {counted(shape[0], 'time')} from "
             f"{counted(shape[1], 'sensor')} would expand to {cells:,} cells ({8e-9 * cells:,.1f} "
             f"GB), more than `max_cells={limit:_}`. Gather them at fewer times with `bin=` (such "
-            "as '1D'), name moving platforms with `station=`, choose rows with `where=`, or raise "
-            "`max_cells`."
+            "as '1D'), name moving platforms with `station=`, choose rows with "
+            "`where=`, or raise `max_cells`."
         )
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxda.core.base.errors import warn
+from jaxda.core.base.units import conversion, spelled
 from jaxda.io.cells.messages import first_cell, listing
 from jaxda.io.cells.missing import split_codes, without_codes
 from jaxda.io.cells.names import plain
 from jaxda.io.cells.numbers import parse_numbers
 from jaxda.io.cells.options import Options
 from jaxda.io.cells.text import distinct
-from jaxda.io.cells.units import conversion, spelled
 from jaxda.io.tables.columns import Columns
 from jaxda.io.tables.table import Table
 

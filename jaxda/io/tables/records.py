@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxda.core.base.errors import warn
+from jaxda.core.base.units import convert
 from jaxda.io.cells.messages import counted, listing
-from jaxda.io.cells.names import look_up
+from jaxda.io.cells.names import look_up, role_of
 from jaxda.io.cells.numbers import BLANKS, decimal_marks, looks_numeric
 from jaxda.io.cells.options import Options, as_list
 from jaxda.io.cells.text import clean, distinct
-from jaxda.io.cells.units import Vertical, convert, convert_levels
+from jaxda.io.cells.units import Vertical, convert_levels
 from jaxda.io.tables.columns import Columns, find_columns
 from jaxda.io.tables.describe import described, roles
 from jaxda.io.tables.flags import rejected_rows, screen
@@ -106,7 +107,7 @@ def records_from(table: Table, options: Options, *, need_time: bool = True) -> R
     """Interpret a table. Without a time column, which only `need_time=False` allows, time is 0."""
     if len(table.frame) == 0:
         raise ValueError("The table has no rows of data.")
-    table = with_clock_names(_with_units(table, options), options)
+    table = with_clock_names(_with_position(_with_units(table, options), options), options)
     columns = find_columns(table, options, need_time=need_time)
     table = _chosen(_without_footer(table, columns), options)
     decimals = _decimals(table, columns, options.get("decimal"))
@@ -141,7 +142,19 @@ def records_from(table: Table, options: Options, *, need_time: bool = True) -> R
         flags=None if screened.flags is None else screened.flags.ravel(),
         notes=(*table.notes, roles(columns, sensors), *screened.notes),
     )
-    return _without_incomplete(records)
+    return _converted(_without_incomplete(records), options.get("to_units"))
+
+
+def _converted(records: Records, wanted: str | Mapping[str, str] | None) -> Records:
+    if not wanted:
+        return records
+    kinds = records.sensors.variables
+    given = wanted if isinstance(wanted, Mapping) else dict.fromkeys(kinds, wanted)
+    targets = {look_up(kind, kinds, "to_units"): unit for kind, unit in given.items()}
+    unstated = {kind for kind, unit in zip(kinds, records.sensors.units, strict=True) if not unit}
+    if unknown := sorted(unstated & set(targets)):
+        raise ValueError(f"The unit of {listing(unknown)} is not stated. Give it with `units=`.")
+    return records.in_units([targets.get(kind, "") for kind in kinds])
 
 
 def _with_units(table: Table, options: Options) -> Table:
@@ -149,8 +162,25 @@ def _with_units(table: Table, options: Options) -> Table:
     given = options.get("units")
     if not isinstance(given, Mapping):
         return table
-    units = {look_up(name, table.names, "units"): str(unit) for name, unit in given.items()}
+    kinds = distinct(table["kind"])[1] if table.reports and "kind" in table.names else []
+    units = {look_up(k, table.names + kinds, "units"): str(unit) for k, unit in given.items()}
+    if set(units) & set(kinds):  # one column holds the values of every kind
+        stated = table["units"] if "units" in table.names else ""
+        by_row = table["kind"].astype(object).map(units).fillna(stated)
+        table = replace(table, frame=table.frame.assign(units=by_row))
     return replace(table, units=table.units | units)
+
+
+def _with_position(table: Table, options: Options) -> Table:
+    """The table with columns for the one position that the user gives."""
+    if (given := options.get("position")) is None:
+        return table
+    if np.shape(given) != (2,) or not np.isfinite(np.asarray(given, float)).all():
+        raise ValueError(f"`position` must be a latitude and a longitude, but is {given!r}.")
+    named = any(options.get(key) for key in ("lat", "lon", "coordinates", "locations"))
+    if named or {"lat", "lon"} & set(map(role_of, table.names)):
+        raise ValueError("The table has positions of its own: leave out `position`.")
+    return replace(table, frame=table.frame.assign(lat=float(given[0]), lon=float(given[1])))
 
 
 def _shared(units: list[str]) -> str | None:

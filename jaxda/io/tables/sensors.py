@@ -108,7 +108,7 @@ def _in_order(
 ) -> np.ndarray:
     """Keys that count up as they first appear, and that no two records share at one time."""
     parts = pd.DataFrame({"key": keys})
-    if table.verticals:
+    if table.verticals and "vertical" in table.names:
         parts["vertical"] = distinct(table["vertical"])[0][rows]
     if times is not None:
         parts["repeat"] = parts.assign(time=times[rows]).groupby([*parts, "time"]).cumcount()
@@ -121,6 +121,13 @@ def numbered(names: list[str]) -> list[str]:
         return names
     repeats = pd.Series(names).groupby(np.array(names, object)).cumcount()
     return [f"{name} #{k + 1}" if k else name for name, k in zip(names, repeats, strict=True)]
+
+
+def _short(number: float) -> str:
+    """A number in a name: 9.3, though single precision made it 9.300000190734863."""
+    text = clean(number)
+    single = len(text) > 14 and abs(number) < 1e9 and float(np.float32(number)) == number
+    return str(np.float32(number)) if single else text
 
 
 def _natural(name: str) -> tuple[list[str | int], str]:
@@ -163,7 +170,7 @@ def _stations(
         index = groups.ngroup().to_numpy()
         station[placed] = len(names) + index
         places = positions[placed][np.unique(index, return_index=True)[1]]
-        names += [" ".join(map(clean, place)) for place in places.tolist()]
+        names += [" ".join(map(_short, place)) for place in places.tolist()]
     if not names:
         raise ValueError("No row has a station or a position. Check `station=`, `lat=` and `lon=`.")
     return station, names
@@ -177,7 +184,7 @@ def _names(stations: list[str], variables: list[str], levels: np.ndarray) -> lis
         ]
     counts = Counter(names)
     placed = [
-        f"{name} at {clean(level) or 'no level'}" if counts[name] > 1 else name
+        f"{name} at {_short(level) or 'no level'}" if counts[name] > 1 else name
         for name, level in zip(names, levels.tolist(), strict=True)
     ]
     return numbered(placed if levels.any() else names)

@@ -196,6 +196,8 @@ def _from_numbers(numbers: np.ndarray, layout: str, zone: tzinfo | None) -> np.n
             f"such as 'days since 1970-01-01', but is {layout!r} ({error})."
         ) from None
     step = (next_one - origin).total_seconds()
+    if (beyond := np.abs(numbers) > 1e12 / step).any():
+        raise ValueError(f"{numbers[beyond][0]:g} is too far off to be a time in {layout!r}.")
     seconds = np.round(numbers * step, 0 if layout == "excel" else 6)  # 0.270833 is 06:30:00
     dates = np.datetime64(origin.isoformat(), "us") + microseconds(seconds)
     return to_utc(on_the_second(dates, step), zone)
@@ -205,7 +207,7 @@ def _from_calendar_parts(columns: Sequence[pd.Series], decimal: str) -> np.ndarr
     """Dates from a year and a month, and perhaps a day, an hour, a minute and a second."""
     parts = np.repeat([[0.0], [1], [1], [0], [0], [0]], len(columns[0]), axis=1)
     parts[: len(columns)] = [parse_numbers(column, decimal) for column in columns[:6]]
-    blank = np.isnan(parts).any(axis=0)
+    blank, parts = np.isnan(parts).any(axis=0), parts.clip(-1e9, 1e9)
     parts[:, blank] = 1
     dates = from_parts(*parts[:3])
     wrong = ~blank & (np.isnat(dates) | (parts[:3] % 1 != 0).any(axis=0) | (parts[0] < 100))

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxda.io.cells.units import Vertical, conversion, convert, convert_levels, period, vertical_of
+from jaxda.core.base.units import conversion, convert
+from jaxda.io.cells.units import Vertical, convert_levels, period, vertical_of
 
 
 @pytest.mark.parametrize(
