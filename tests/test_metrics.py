@@ -64,7 +64,10 @@ def test_land_is_not_scored_but_a_lost_estimate_is(gaps):
         assert np.isnan(score(*given, gaps(np.nan * truth))).all()
 
 
-@pytest.mark.parametrize("sweep", [(3,), pytest.param((2, 4), marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "sweep",
+    [pytest.param((3,), marks=pytest.mark.extended), pytest.param((2, 4), marks=pytest.mark.slow)],
+)
 def test_each_run_of_a_sweep_is_scored_as_if_alone(sweep):
     members, truth = rng.normal(size=(*sweep, 3, 5, 2)), rng.normal(size=(3, 2))
     truth[0, 1] = np.nan

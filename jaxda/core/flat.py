@@ -25,6 +25,7 @@ from jaxda.core.space.stencils import Stencil, stencil
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
 from jaxda.linalg.products import product
+from jaxda.linalg.tangent import with_forward_mode
 
 WIDE = 512  # a larger Jacobian is taken a few columns at a time, so that they stay in cache
 
@@ -34,7 +35,7 @@ Linear = Callable[[Float[Array, "n *k"]], Float[Array, "m *k"]]
 
 def linearize(function: Callable[[Array], Array], x: Array) -> tuple[Array, Linear]:
     """`function(x)`, and its tangent-linear map there."""
-    value, tangent = jax.linearize(function, x)
+    value, tangent = jax.linearize(with_forward_mode(function, x), x)
     return value, lambda v: tangent(v) if v.ndim == 1 else jax.vmap(tangent, 1, 1)(v)
 
 
@@ -91,10 +92,8 @@ class FlatSystem(eqx.Module):
             mean, tangent = self.linearize(x, cycle)
             return mean, jax.lax.map(tangent, identity, batch_size=32).T
 
-        def column(v: Float[Array, " n"]) -> tuple[Array, Array]:
-            return jax.jvp(lambda x: self.propagate(x, cycle), (x,), (v,))
-
-        return jax.vmap(column, out_axes=(None, 1))(identity)
+        propagate = with_forward_mode(lambda x: self.propagate(x, cycle), x)
+        return jax.vmap(lambda v: jax.jvp(propagate, (x,), (v,)), out_axes=(None, 1))(identity)
 
     def sample_forecast(
         self, members: Float[Array, "N n"], cycle: Cycle, key: PRNGKeyArray | None

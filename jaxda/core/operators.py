@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxda.core.base.aliases import Numbers
+from jaxda.core.base.compiled import watched
 from jaxda.core.base.host import HostArray, on_host
 from jaxda.core.base.layout import Layout
 from jaxda.core.covariance.base import AbstractCovariance
@@ -40,7 +41,7 @@ class OpaqueFunction(eqx.Module):
 def call_user(name: str, function: Callable, **arguments: Any) -> Any:
     """Call a user's function positionally, and explain the two usual ways in which that fails."""
     try:
-        return function(*arguments.values())
+        return watched(function, *arguments.values())
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             f"`{name}` cannot be traced by JAX. Write it with `jax.numpy` and `jnp.where`; a model "

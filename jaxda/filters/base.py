@@ -16,6 +16,7 @@ from jaxda.analysis.serial import SERIAL_PAIRINGS
 from jaxda.analysis.tapered import tapered_pairings
 from jaxda.core.base.aliases import Key, TimeLike
 from jaxda.core.base.checks import as_key, require_type
+from jaxda.core.base.compiled import compiled
 from jaxda.core.base.layout import Layout, cast
 from jaxda.core.base.sharding import mesh_in_use, shard
 from jaxda.core.blackbox import black_boxes
@@ -201,7 +202,7 @@ def is_kalman_when_linear(filter: AbstractFilter) -> bool:
 _STREAM = 0x6A61  # keeps a filter's draws apart from those of `simulate` with the same key
 
 
-@eqx.filter_jit
+@compiled
 @full_precision
 def _begin(
     filter: AbstractFlatFilter, model: FlatSystem, source: PyTree, cycle: Cycle, key: Key

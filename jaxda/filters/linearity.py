@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxda.core.blackbox import black_boxes
 from jaxda.core.flat import FlatSystem
 from jaxda.core.time.cycle import Cycle
+from jaxda.linalg.tangent import lacks_forward_mode
 
 
 def nonlinear_parts(model: FlatSystem, cycle: Cycle) -> list[str]:
@@ -36,8 +37,13 @@ def require_linear(filter: Any, model: FlatSystem, cycle: Cycle, alternative: st
 
 def _is_affine(function: Callable[[Array], Array], x: Array) -> bool:
     def slope(at: Array) -> Array:
-        return jax.jvp(function, (at,), (x,))[1]
+        return pullback(at) if is_reverse_only else jax.jvp(function, (at,), (x,))[1]
 
+    def pullback(at: Array) -> Array:
+        value, transposed = jax.vjp(function, at)
+        return transposed(jnp.ones(value.shape, value.dtype))[0]
+
+    is_reverse_only = lacks_forward_mode(function, x)
     jax.eval_shape(slope, x)  # the function's own errors come out here
     try:  # `vmap` refuses to leave unmapped a result that depends on the mapped point
         jax.eval_shape(jax.vmap(slope, out_axes=None), x[None])

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxda.core.base.jaxprs import lacks_forward_mode
+from jaxda.linalg.tangent import has_reverse_rule
 from jaxda.models.solvers import Adaptive, Controller, as_arrays, as_term, frozen, prepared
 
 FIRST_STEP = 0.01  # where none is given, as in `diffrax.diffeqsolve`
@@ -123,7 +123,7 @@ def _perturbation(problem: _Problem, varied: PyTree) -> tuple[PyTree, PyTree] | 
     That of the state is so large that `atol` asks about as much of it as `rtol` does.
     """
     controller, rng = problem.controller, np.random.default_rng(0)
-    if not isinstance(controller, Adaptive) or lacks_forward_mode(problem.term.vector_field.jaxpr):  # type: ignore
+    if not isinstance(controller, Adaptive) or has_reverse_rule(problem.term.vector_field.jaxpr):  # type: ignore
         return None
 
     def irregular(size: Array) -> Array:

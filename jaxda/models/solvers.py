@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
 from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float, PyTree
 
 from jaxda.core.base.checks import require_type
-from jaxda.linalg.guards import full_precision
 
 Controller = diffrax.AbstractStepSizeController
 Adaptive = diffrax.AbstractAdaptiveStepSizeController
@@ -41,7 +41,7 @@ def check_solver(solver: diffrax.AbstractSolver, controller: Controller | None) 
     elif any(leaf is _UNSET for leaf in jax.tree.leaves(solver)):
         raise ValueError(
             f"`solver` is {name}, which is implicit and has no tolerances. Give a "
-            "`stepsize_controller`, or build it with `root_finder=diffrax.VeryChord(rtol, atol)`."
+            "`stepsize_controller`, or build it with `root_finder=optimistix.Newton(rtol, atol)`."
         )
 
 
@@ -63,7 +63,7 @@ def prepared(solver: Any, controller: Controller | None, *, differentiable: bool
 
 
 class _ImplicitStages(diffrax.AbstractWrappedSolver):
-    """An implicit solver's stages, differentiated by the implicit function theorem.
+    """An implicit solver's stages, with the derivatives of their exact roots.
 
     The solver's own derivative checks each linear solve on the host, and raises from there.
     """
@@ -150,13 +150,18 @@ def _stage(
     diagonal: float,
     found: Float[Array, " n"],
 ) -> Float[Array, " n"]:
-    """The root `found` of k = increment(known + diagonal k), with its derivatives."""
+    """The root `found` of k = increment(known + diagonal k), with its first three derivatives.
+
+    Each chord iteration from the root makes one more of them exact. `jax.lax.custom_root` would
+    give them all, but a loop that is linearized drops its rule, and the next derivative is wrong.
+    """
     if diagonal == 0:
         return increment(known)
 
-    @full_precision
-    def solve(linear: Callable[[Array], Array], b: Array) -> Array:
-        return jnp.linalg.solve(jax.jacrev(linear)(jnp.zeros_like(b)), b)
+    def residual(k: Array) -> Array:
+        return k - increment(known + diagonal * k)
 
-    residual = lambda k: k - increment(known + diagonal * k)  # noqa: E731
-    return jax.lax.custom_root(residual, jax.lax.stop_gradient(found), lambda _, k: k, solve)
+    found = frozen(found)
+    factors = lu_factor(frozen(jax.jacrev(residual)(found)))
+    root = jax.lax.fori_loop(0, 3, lambda _, k: k - lu_solve(factors, residual(k)), found)
+    return found + (root - frozen(root))

@@ -26,7 +26,7 @@ SOLVER = (
 )
 ROOT = (
     "The implicit solver's iteration did not converge, or the model blew up. Try a shorter `dt`, "
-    "a looser `root_finder`, or a `stepsize_controller`."
+    "a looser `root_finder`, `optimistix.Newton`, or a `stepsize_controller`."
 )
 ANALYSIS = (
     "The forecast mean was finite, so check that the observation operator and the error "

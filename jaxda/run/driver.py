@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxda.analysis.info import Info
 from jaxda.core.base.aliases import Devices, Key, TimeLike
 from jaxda.core.base.checks import require_type
+from jaxda.core.base.compiled import compiled
 from jaxda.core.base.host import is_traced
 from jaxda.core.base.layout import Layout, cast
 from jaxda.core.base.sharding import as_mesh, shard
@@ -140,14 +141,14 @@ class Run:
             _labels=Labels(*host_data(obs), obs.names, obs.units),
         )
         if throw:
-            filter = self.adapter.filter
-            result = raise_if_diverged(result, outputs.finite, obs.times, filter, obs.inputs)
+            suspects = (self.adapter.filter, obs.inputs, self.system.dynamics)
+            result = raise_if_diverged(result, outputs.finite, obs.times, *suspects)
         if obs.sensors and not is_traced(result.info):
             self.adapter.review(result.info)
         return result
 
 
-@eqx.filter_jit
+@compiled
 def _loop(
     adapter: Adapter,
     system: System,

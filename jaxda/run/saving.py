@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from jaxda.core.base.compiled import watched
+
 STANDARD = ("mean", "std", "forecast_mean", "forecast_std", "innovation")
 ALWAYS = ("times", "log_likelihood", "state", "ok")
 
@@ -51,7 +53,7 @@ class Saving:
 
     def record(self, forecast: Any, analysis: Any) -> dict[str, PyTree]:
         """What to keep of one cycle's states."""
-        record = {name: function(analysis) for name, function in self.functions}
+        record = {name: watched(function, analysis) for name, function in self.functions}
         for name in self.declined:
             if name not in STANDARD and name.removeprefix("forecast_") not in dir(analysis):
                 raise _unknown(name)

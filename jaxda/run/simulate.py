@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxda.core.base.aliases import Numbers, TimeLike, TimesLike
 from jaxda.core.base.checks import as_key, require_type
+from jaxda.core.base.compiled import compiled
 from jaxda.core.base.host import is_traced, on_host
 from jaxda.core.base.layout import cast
 from jaxda.core.blackbox import BlackBox, own_exceptions
@@ -68,7 +68,7 @@ def simulate(
         warn_of_rough_time(model, obs, schedule)
         truth, values, finite = wait(_simulate(model, prior, rows_of(obs, schedule), as_key(key)))
     if not is_traced(finite):
-        raise_if_diverged(None, finite, obs.times, inputs=obs.inputs)
+        raise_if_diverged(None, finite, obs.times, inputs=obs.inputs, dynamics=system.dynamics)
     if isinstance(system.observe, Interpolate):
         warn_of_outsiders(system, table(np.zeros(values.shape)))
     return prior.layout.unravel(truth), table(values)
@@ -86,7 +86,7 @@ def _count_sensors(model: FlatSystem, prior: Prior, cycle: Cycle, locations: Any
     return len(jax.eval_shape(model.observe, x, cast(cycle, model.dtype)))
 
 
-@eqx.filter_jit
+@compiled
 @full_precision
 def _simulate(
     model: FlatSystem, prior: Prior, rows: Rows, key: PRNGKeyArray

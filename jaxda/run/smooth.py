@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from jaxda.core.base.aliases import Setting, TimeLike
 from jaxda.core.base.checks import as_setting, as_size, require_type
+from jaxda.core.base.compiled import compiled
 from jaxda.core.base.layout import cast
 from jaxda.core.blackbox import own_exceptions
 from jaxda.core.flat import with_factored_errors
@@ -122,7 +122,7 @@ class _Forward(Saving):
         return Saving(names, self.functions).record(None, state), finite
 
 
-@eqx.filter_jit
+@compiled
 def _flush(saving: _Forward, emitted: Smoothed, state: State) -> Smoothed:
     """A fixed-lag run's outputs, which come `lag` cycles late, with those left in its trail."""
     trail: Any = state.estimate
@@ -131,7 +131,7 @@ def _flush(saving: _Forward, emitted: Smoothed, state: State) -> Smoothed:
     return joined(rows(emitted, slice(len(trail.times) - 1, None)), last)
 
 
-@eqx.filter_jit
+@compiled
 @full_precision
 def _backward(
     smoother: AbstractSmoother,

@@ -64,7 +64,7 @@ def test_the_vector_field_gets_the_inputs_unless_it_has_arguments():
 
 def test_an_adaptive_solve_that_runs_out_of_steps_gives_no_result():
     controller = diffrax.PIDController(1e-10, 1e-10)
-    with pytest.raises(da.DivergenceError, match=r"cycle 0.*max_steps"):
+    with pytest.raises(da.DivergenceError, match=r"cycle 0.*max_steps=2"):
         trajectory(
             da.ODE(lambda t, x, _: -x, stepsize_controller=controller, max_steps=2), 1.0, [9]
         )

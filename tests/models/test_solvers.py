@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxda as da
 
-PID, ROOT = diffrax.PIDController(1e-8, 1e-8), diffrax.VeryChord(1e-10, 1e-10)
+PID, ROOT = diffrax.PIDController(1e-8, 1e-8), optimistix.Newton(1e-10, 1e-10)
 SOLVERS = {
     "explicit": {"dt": 0.05, "solver": diffrax.Tsit5()},
     "adaptive": {"stepsize_controller": PID, "max_steps": 256},
@@ -51,7 +51,8 @@ TIERS = {("UKF", "explicit"): (), ("EKF", "adaptive"): extended}
 )
 def test_the_gradient_matches_finite_differences(filter, solver):
     run = jax.jit(jax.value_and_grad(lambda a: likelihood(FILTERS[filter], SOLVERS[solver], a)))
-    assert_allclose(run(0.4)[1], (run(0.401)[0] - run(0.399)[0]) / 0.002, rtol=1e-5)
+    difference = (run(0.401)[0] - run(0.399)[0]) / 0.002
+    assert_allclose(run(0.4)[1], difference, rtol=1e-5, equal_nan=False)
 
 
 @pytest.mark.parametrize(
@@ -69,8 +70,8 @@ def test_a_gradient_lowers_for_accelerators_with_no_callback_and_at_full_precisi
     [
         diffrax.LeapfrogMidpoint(),
         diffrax.ReversibleHeun(),
-        pytest.param(diffrax.ImplicitEuler(optimistix.Newton(1e-10, 1e-10)), marks=extended),
-        pytest.param(diffrax.Kvaerno4(root_finder=ROOT), marks=slow),
+        pytest.param(diffrax.ImplicitEuler(ROOT), marks=extended),
+        pytest.param(diffrax.Kvaerno4(root_finder=diffrax.VeryChord(1e-6, 1e-6)), marks=slow),
         pytest.param(diffrax.HalfSolver(diffrax.Kvaerno3(root_finder=ROOT)), marks=slow),
         pytest.param(diffrax.Dopri8(), marks=slow),
     ],
@@ -115,6 +116,20 @@ def test_jumps_are_times_of_the_run_and_have_derivatives(dtype):
     assert_allclose(slopes, [0, -64, -64, 0], atol=1e-4)
 
 
+@extended
+def test_an_implicit_tangent_has_derivatives_of_its_own():
+    ode = da.ODE(lambda t, x, _: -(x**2), 0.5, solver=diffrax.ImplicitEuler(ROOT))
+
+    def step(x):
+        return jnp.sqrt(1 + 2 * x) - 1  # the root of y = x - y² / 2
+
+    def slopes(f):
+        first = jax.grad(lambda x: jax.linearize(f, x)[1](1.0))
+        return jax.jit(jax.value_and_grad(first))(1.0)
+
+    assert_allclose(slopes(lambda x: ode(x, over(0.0, 1.0))), slopes(lambda x: step(step(x))), 1e-8)
+
+
 def test_step_ts_are_times_of_the_run():
     def pulse(t, x, _):
         return jnp.exp(-(((t - 7.6) / 1e-3) ** 2)) / (1e-3 * np.pi**0.5)
@@ -145,6 +160,13 @@ def test_complex_leaves_move_and_masks_counters_and_keys_stay(options):
     for name, leaf in fixed.items():
         assert moved[name].dtype == leaf.dtype
         assert_array_equal(moved[name] == leaf, True)
+
+
+@slow
+def test_an_implicit_step_that_does_not_converge_is_named():
+    ode = da.ODE(lambda t, x, _: 1 + x**2, 1.0, solver=diffrax.ImplicitEuler(ROOT))  # no real root
+    with pytest.raises(da.DivergenceError, match="did not converge"):
+        da.simulate(da.System(ode, 1.0), da.Gaussian([1.0], 0.0), [1.0], key=jax.random.key(0))
 
 
 def test_a_complex_slope_of_a_real_state_is_refused():

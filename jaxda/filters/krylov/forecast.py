@@ -17,6 +17,7 @@ from jaxda.filters.krylov.estimate import KrylovEstimate
 from jaxda.linalg.guards import safe_sqrt
 from jaxda.linalg.iterative.lanczos import Operator
 from jaxda.linalg.iterative.lbfgs import LimitedMemory
+from jaxda.linalg.tangent import linearize
 
 PROBES = 61  # a prime, so that a stencil on a grid seldom meets one probe twice
 
@@ -80,7 +81,7 @@ class Forecast(NamedTuple):
             return jax.lax.cond(moved, lambda x: model.propagate(x, cycle), lambda x: x, x)
 
         if source.left.size:
-            terms.append(Term.of_guess(source, jax.linearize(advance, origin)[1]))
+            terms.append(Term.of_guess(source, linearize(advance, origin)[1]))
         return cls(source.factor, terms)
 
     def multiply(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -29,6 +28,7 @@ from jaxda.filters.variational.uncertainty import exact_inverse, sampled_log_det
 from jaxda.filters.variational.var3d import whitened_residual
 from jaxda.linalg.iterative.gauss_newton import gauss_newton
 from jaxda.linalg.iterative.normal_equations import Map, transposed
+from jaxda.linalg.tangent import linearize
 from jaxda.localization.neighbors import Pairing
 from jaxda.localization.tables import Local, Tables
 from jaxda.localization.taper import GaspariCohn, as_localization
@@ -138,7 +138,7 @@ class EnVar(AbstractVariationalFilter):
         solver = self._solver(measurement.model)
         minimum = gauss_newton(residual, jnp.zeros_like(x), solver, self.outer_loops, cov)
         increment = cov(minimum.control)
-        r, J = jax.linearize(residual, increment)
+        r, J = linearize(residual, increment)
         Jt = transposed(J, x)
         if samples is None:
             _, log_determinant, effort = exact_inverse(lambda w: J(cov(Jt(w))), r, width)

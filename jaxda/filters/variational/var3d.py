@@ -1,6 +1,5 @@
 """Three-dimensional variational assimilation."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -28,6 +27,7 @@ from jaxda.filters.variational.uncertainty import (
 from jaxda.linalg.guards import safe_divide
 from jaxda.linalg.iterative.gauss_newton import gauss_newton
 from jaxda.linalg.iterative.normal_equations import Map, Solver, transposed
+from jaxda.linalg.tangent import linearize
 from jaxda.localization.tables import Tables
 
 
@@ -83,7 +83,7 @@ class Var3D(AbstractVariationalFilter, init=False):
 
         minimum = gauss_newton(residual, jnp.zeros(B.rank, x.dtype), solver, self.outer_loops)
         v = minimum.control
-        r, J = jax.linearize(residual, v)
+        r, J = linearize(residual, v)
         variance, inverse = _analysis_variance(B, J, v, r, samples, solver)
         misfit = v @ v + r @ r
         joint = misfit + inverse.log_determinant + measurement.noise.logdet()

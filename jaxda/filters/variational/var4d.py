@@ -35,6 +35,7 @@ from jaxda.filters.window import Window, either, reproduces
 from jaxda.linalg.guards import safe_sqrt
 from jaxda.linalg.iterative.gauss_newton import gauss_newton
 from jaxda.linalg.iterative.normal_equations import Map
+from jaxda.linalg.tangent import linearize
 from jaxda.localization.tables import Tables
 
 
@@ -180,7 +181,7 @@ class Var4D(AbstractVariationalFilter):
             window=now.window.pushed(cycle),
             seen=now.seen.pushed(unseen),
         )
-        return _with_spread(now, jax.linearize(_runner(controls, now, cycle), now.control)[1])
+        return _with_spread(now, linearize(_runner(controls, now, cycle), now.control)[1])
 
     def correct(
         self,
@@ -214,8 +215,8 @@ class Var4D(AbstractVariationalFilter):
         run = _runner(controls, estimate, cycle)
         minimum = gauss_newton(lambda v: fit(run(v)), estimate.control, solver, self.outer_loops)
         v = minimum.control
-        trajectory, M = jax.linearize(run, v)
-        r, H = jax.linearize(fit, trajectory)
+        trajectory, M = linearize(run, v)
+        r, H = linearize(fit, trajectory)
         samples, width = self._samples(len(v)), trajectory.size + len(r)
         inverse = posterior(lambda v: H(M(v)), v, samples, solver, width)
         misfit = v @ v + r @ r

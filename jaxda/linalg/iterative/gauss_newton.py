@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxda.linalg.control import batch_max
 from jaxda.linalg.guards import full_precision, safe_divide
 from jaxda.linalg.iterative.normal_equations import Effort, Map, Solver, transposed
+from jaxda.linalg.tangent import linearize
 
 SHORTEST = 2.0**-10  # a step is halved no further than this
 
@@ -47,7 +48,7 @@ def gauss_newton(
     @jax.checkpoint
     def improve(now: Minimum) -> Minimum:
         u, v = now.control, B(now.control)
-        r, J = jax.linearize(residual, v)
+        r, J = linearize(residual, v)
         Jt, target = transposed(J, v), J(v) - r
         if cov is None:
             new, effort = solver.solve(lambda w: Jt(J(w)), Jt(target), u)
