@@ -17,6 +17,7 @@ from xarray.backends import NetCDF4DataStore
 
 from jaxda.io.cells.messages import listing
 from jaxda.io.cells.names import role_of
+from jaxda.io.disk.classic import check_classic
 
 _LEVELS = ("depth", "model_level_number")
 _HDF5 = b"\x89HDF"
@@ -46,8 +47,7 @@ def open_netcdf(path: Path) -> xr.Dataset:
         raise ValueError(f"{path} is not a NetCDF file.")
     try:
         if _signature(path) != _HDF5:
-            with netCDF4.Dataset(path.resolve()) as file:
-                _check_length(path, file)
+            check_classic(path)
         return xr.open_dataset(path, engine="netcdf4", decode_cf=False)
     except OSError as error:
         raise _damaged(path, error) from None
@@ -65,42 +65,19 @@ def opened(path: Path) -> Generator[netCDF4.Dataset]:
         with path.open("rb") as stream:
             memory = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
     try:
+        if memory is None:
+            check_classic(path)
         with netCDF4.Dataset(path.resolve(), memory=memory) as file:  # pyright: ignore
-            if memory is None:
-                _check_length(path, file)
             yield file
-    except (OSError, RuntimeError, UnicodeDecodeError) as error:
+    except (OSError, RuntimeError, UnicodeDecodeError, AttributeError) as error:
+        if isinstance(error, AttributeError) and not str(error).startswith("NetCDF"):
+            raise
         raise _damaged(path, error) from None
 
 
 def as_dataset(group: netCDF4.Dataset) -> xr.Dataset:
     """An open file or group as it is stored, to be read lazily while it stays open."""
     return xr.open_dataset(NetCDF4DataStore(group), decode_cf=False)
-
-
-def _check_length(path: Path, file: netCDF4.Dataset) -> None:
-    """The library reads the lost end of a classic file as zeros, so compare its size."""
-    data = sum(item.size * np.dtype(item.dtype).itemsize for item in file.variables.values())
-    if path.stat().st_size < data + _least_header(file):
-        raise OSError("it is shorter than its header declares")
-
-
-def _least_header(file: netCDF4.Dataset) -> int:
-    """The size of a classic header with 32-bit offsets and no spare room."""
-
-    def padded(item: object) -> int:
-        size = len(item.encode()) if isinstance(item, str) else np.asarray(item).nbytes
-        return 4 + size + -size % 4
-
-    def attributes(owner: netCDF4.Dataset | netCDF4.Variable) -> int:
-        items = {name: owner.getncattr(name) for name in owner.ncattrs()}
-        texts = {k: v.replace("\ufffd", "?") for k, v in items.items() if isinstance(v, str)}
-        return 8 + sum(padded(name) + 4 + padded(item) for name, item in (items | texts).items())
-
-    variables = [padded(v.name) + 4 * v.ndim + 16 + attributes(v) for v in file.variables.values()]
-    return (
-        24 + sum(padded(name) + 4 for name in file.dimensions) + attributes(file) + sum(variables)
-    )
 
 
 def decoded(dataset: xr.Dataset, *, times: bool = True) -> xr.Dataset:
