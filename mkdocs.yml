@@ -27,6 +27,7 @@ nav:
       - coming-from.md
   - Your own data and model:
       - files.md
+      - formats.md
       - own-model.md
       - update.md
       - restarts.md

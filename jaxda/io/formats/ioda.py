@@ -37,7 +37,7 @@ def holds(file: netCDF4.Dataset) -> bool:
 
 
 def table(file: netCDF4.Dataset, options: Options) -> tuple[Table, Options]:
-    """A row for each location of each variable and channel, and options that name the columns."""
+    """A row for each value of each variable and channel, and options that name the columns."""
     if lacking := [name for name in ("MetaData", "ObsValue") if name not in file.groups]:
         raise ValueError(f"This IODA file lacks the group {listing(lacking)}.")
     observed = file["ObsValue"].variables
@@ -53,14 +53,14 @@ def table(file: netCDF4.Dataset, options: Options) -> tuple[Table, Options]:
     loops = [name for name in file.groups if re.fullmatch(r"EffectiveQC\d*", name)]
     flags = ["PreQC"] * ("PreQC" in file.groups) + sorted(loops, key=lambda k: (len(k), k))[-1:]
     frame = pd.concat([_rows(file, observed[name], dim.name, flags) for name in names])
+    frame = frame.dropna(subset="ObsValue")
+    if len(frame) == 0:
+        raise ValueError(f"In this IODA file, every value of {listing(names)} is missing.")
     metadata, units, attrs, roles = _metadata(file["MetaData"], dim.name, options)
     frame = frame.join(metadata.drop(columns=frame.columns, errors="ignore"))
     if np.isfinite(frame["ObsError"].to_numpy(float)).any():
         roles["error"] = "ObsError"
-    present = (
-        frame["ObsValue"].notna().groupby(frame["kind"].to_numpy()).transform("any").to_numpy()
-    )
-    frame = frame.loc[present | (not present.any())].rename_axis("location")
+    frame = frame.rename_axis("location")
     attrs |= {name: _scheme(name, frame[name].to_numpy()) for name in flags}
     attrs["ObsValue"] = {"fill": True, "ancillary_variables": flags}
     notes = ("Read as a JEDI IODA file, whose ObsError is a standard deviation.",)

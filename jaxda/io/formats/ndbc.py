@@ -12,7 +12,7 @@ from jaxda.io.cells.dates import from_parts, microseconds
 from jaxda.io.cells.messages import first_cell
 from jaxda.io.cells.missing import split_codes
 from jaxda.io.cells.names import look_up
-from jaxda.io.cells.numbers import decimal_marks, parse_numbers
+from jaxda.io.cells.numbers import decimal_marks, holds_numbers, parse_numbers
 from jaxda.io.cells.options import Options, as_list, with_defaults
 from jaxda.io.cells.text import clean, first_lines, read_text
 from jaxda.io.formats.delimited import LAYOUT, read_delimited
@@ -55,7 +55,7 @@ def recognizes(path: Path) -> bool:
 
 def records(path: Path, options: Options, text: dict[str, Any], need_time: bool) -> Records:
     """The file's records. `text` holds the keywords that only text files take."""
-    lines = read_text(path, text).split("\n")
+    lines = read_text(path, text).replace("\xa0", " ").split("\n")
     at, header = next((k, found) for k, line in enumerate(lines) if (found := _header(line)))
     layout = {name: text[name] for name in LAYOUT if name in text}
     separator = next((mark for mark in ";,|" if mark in lines[at]), " ")
@@ -99,7 +99,7 @@ def _interpreted(table: Table, header: re.Match[str], options: Options) -> tuple
     others = [*cells.columns[:first], *cells.columns[first + len(clock) :]]
     names = {name.upper().lstrip("# "): name for name in others}
     wanted = [look_up(name, names, "value") for name in as_list(options.get("value") or None)]
-    wanted = wanted or [k for k in names if k not in _DESCRIPTIVE and not re.match(r"DEP\d", k)]
+    wanted = wanted or [name for name in names if _is_measured(name, table[names[name]])]
     texts = [table[names[name]] for name in names if name in (*wanted, "LAT", "LON", "DEPTH")]
     marks = decimal_marks(texts, semicolons=False) if table.separator != " " else {}
     units, attrs = {}, {}
@@ -119,6 +119,11 @@ def _interpreted(table: Table, header: re.Match[str], options: Options) -> tuple
     notes = ("Read as NDBC text, in UTC: MM and each column's own run of nines are gaps.",)
     frame = pd.DataFrame(frame, cells.index)
     return replace(table, frame=frame, units=units, separator=None, attrs=attrs, notes=notes), roles
+
+
+def _is_measured(name: str, column: pd.Series) -> bool:
+    descriptive = name in _DESCRIPTIVE or re.match(r"DEP\d", name)
+    return name in _COLUMNS or (not descriptive and holds_numbers(column))
 
 
 def _numbers(

@@ -113,7 +113,7 @@ def screen(table: Table, columns: Columns, values: np.ndarray, options: Options)
     for index, copies in owners.items():
         name = table.names[index]
         scheme = _Scheme(table.attrs.get(name, {}), accept.get(name))
-        _apply(table.frame.iloc[:, index], scheme, copies, result)
+        _apply(table.frame.iloc[:, index], scheme, copies, result, alone=len(owners) == 1)
     return result
 
 
@@ -177,7 +177,9 @@ def _own_flags(table: Table, name: str) -> list[int]:
     ]
 
 
-def _apply(column: pd.Series, scheme: _Scheme, copies: list[int], result: Screening) -> None:
+def _apply(
+    column: pd.Series, scheme: _Scheme, copies: list[int], result: Screening, *, alone: bool
+) -> None:
     codes, cells = distinct(column)
     flags, merged = np.unique([_key(cell) for cell in cells], return_inverse=True)
     flags, codes = flags.tolist(), merged[codes]
@@ -201,7 +203,8 @@ def _apply(column: pd.Series, scheme: _Scheme, copies: list[int], result: Screen
         if scheme.accepted is None:
             kept = [flag for flag, verdict in verdicts.items() if flag and verdict is not False]
             kept = ", ".join(f if f.isdigit() else listing([f]) for f in kept[:8])
-            confirm = f"`accept=[{kept}]` to confirm" if kept else "`accept=` to the flags to keep"
+            given = f"[{kept}]" if alone else f"{{{column.name!r}: [{kept}]}}"
+            confirm = f"`accept={given}` to confirm" if kept else "`accept=` to the flags to keep"
             warn(f"{result.notes[-1]} Set {confirm}, or `accept='all'` to keep every value.")
     elif None not in verdicts.values():
         result.notes.append(f"{column.name!r} left out no value.")

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxda as da
+from jaxda.io.disk.classic import check_classic
 from tests.io.formats.samples import DART, NDBC, argo, ioda
 
 TEXTS = pytest.mark.parametrize("text", [DART, NDBC], ids=["dart", "ndbc"])
@@ -20,6 +21,7 @@ SAVED = {
     "no last line end": str.rstrip,
     "blank lines": lambda text: "\n" + text.replace("\n", " \n\n"),
     "tabs": lambda text: re.sub(" +", "\t", text),
+    "no-break spaces": lambda text: text.replace(" ", "\xa0"),
     "lower case": str.lower,
     "upper case": str.upper,
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
@@ -109,6 +111,23 @@ def test_a_small_file_that_declares_a_trillion_values_is_not_loaded(tmp_path, di
         file.createVariable(name, "f4", (dim,), chunksizes=[10])
     with pytest.raises(ValueError, match="1,000,000,000,000 cells"):
         da.io.read_observations(tmp_path / "a.nc")
+
+
+@pytest.mark.parametrize("version", ["CLASSIC", "64BIT_OFFSET", "64BIT_DATA"])
+@pytest.mark.parametrize("types", [["i2"], ["i1", "i2", "f8"]])
+def test_a_classic_file_that_lacks_one_byte_or_has_a_garbled_count(tmp_path, version, types):
+    with netCDF4.Dataset(path := tmp_path / "a.nc", "w", format=f"NETCDF3_{version}") as file:
+        file.title = "odd"
+        file.createDimension("time", None)
+        for name, kind in zip(["time", "a", "b"], types, strict=False):
+            file.createVariable(name, kind, ("time",))[:] = [1, 2, 3, 4]
+    data = path.read_bytes()
+    check_classic(path)
+    count = data.index(b"odd") - 4
+    for damaged in (data[:-1], data[:count] + b"\x7f" + data[count + 1 :]):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="shorter than its header declares"):
+            da.io.read_observations(path)
 
 
 def mutated(text, rng):

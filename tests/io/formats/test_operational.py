@@ -77,11 +77,11 @@ def test_a_level_code_on_a_line_of_its_own(records):
 def test_each_ioda_variable_and_channel_is_a_kind(tmp_path, old):
     path = ioda(tmp_path / "a", old)
     found = read_records(path, {})
-    assert kinds(found) == ["t"] * 3 + ["tb_4"] * 3 + ["tb_9"] * 3
-    assert_array_equal(found.values, [280, nan, 220, 201, 203, 205, 202, 204, 206])
-    assert_array_equal(found.variances, [4, nan, 9] + [0.25] * 6)
-    assert_array_equal(found.levels_in(Vertical("p", "hPa"))[:3], [850, 500, 250])
-    assert (found.times[2], found.units) == (np.datetime64("2021-03-04T02"), "K")
+    assert kinds(found) == ["t"] * 2 + ["tb_4"] * 3 + ["tb_9"] * 3
+    assert_array_equal(found.values, [280, 220, 201, 203, 205, 202, 204, 206])
+    assert_array_equal(found.variances, [4, 9] + [0.25] * 6)
+    assert_array_equal(found.levels_in(Vertical("p", "hPa"))[2:5], [850, 500, 250])
+    assert (found.times[1], found.units) == (np.datetime64("2021-03-04T02"), "K")
     where = {"satellite": 2, "kind": "tb_9"}
     assert read_records(path, {"value": "tb", "where": where}).values.tolist() == [204, 206]
 
@@ -89,9 +89,9 @@ def test_each_ioda_variable_and_channel_is_a_kind(tmp_path, old):
 def test_a_providers_flags_in_ioda(tmp_path):
     path = ioda(tmp_path / "a", pre=(2, 0, 9))
     with pytest.warns(UserWarning) as told:
-        assert_array_equal(read_records(path, {"value": "t"}).values, [280, nan, nan])
+        assert_array_equal(read_records(path, {"value": "t"}).values, [280, nan])
     assert "1 flagged 9" in str(told[0].message) and "kept 1 value" in str(told[1].message)
-    assert_array_equal(read_records(path, {"value": "t", "accept": 9}).values, [nan, nan, 220])
+    assert_array_equal(read_records(path, {"value": "t", "accept": 9}).values, [nan, 220])
 
 
 @pytest.mark.parametrize("format", ["dart", "ioda"])
