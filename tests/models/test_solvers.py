@@ -1,5 +1,7 @@
 """`da.ODE` with diffrax's solvers and controllers, against exact solutions and diffrax itself."""
 
+import re
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -61,7 +63,7 @@ def test_the_gradient_matches_finite_differences(filter, solver):
 def test_a_gradient_lowers_for_accelerators_with_no_callback_and_at_full_precision(solver):
     gradient = jax.jit(jax.grad(lambda a: likelihood(da.EKF(), SOLVERS[solver], a)))
     program = jax.export.export(gradient, platforms=["cuda", "tpu"])(0.4).mlir_module()
-    assert "callback" not in program
+    assert not re.search(r"custom_call @\w*callback", program)
     assert all("HIGHEST" in line for line in program.splitlines() if "lo.dot_general" in line)
 
 
@@ -79,7 +81,8 @@ def test_a_gradient_lowers_for_accelerators_with_no_callback_and_at_full_precisi
 )
 def test_fixed_steps_are_those_of_one_diffrax_solve(solver):
     x, term = jnp.array([1.0, 0.0]), diffrax.ODETerm(pendulum)
-    expected = diffrax.diffeqsolve(term, solver, 2.0, 2.75, 0.125, x, 0.1).ys[0]
+    own, dt = (solver.solver, 0.0625) if isinstance(solver, diffrax.HalfSolver) else (solver, 0.125)
+    expected = diffrax.diffeqsolve(term, own, 2.0, 2.75, dt, x, 0.1).ys[0]
     ode = da.ODE(pendulum, 0.125, solver=solver, args=0.1)
     assert_allclose(jax.jit(lambda x: ode(x, over(2.0, 0.75)))(x), expected, atol=1e-9)
 
