@@ -14,6 +14,7 @@ from jaxda.core.operators import NonAdditive, PerUnitTime, Select
 from jaxda.core.priors import Ensemble, Gaussian
 from jaxda.core.space.geometry import Grid, LatLon, Points
 from jaxda.core.space.interpolate import Interpolate
+from jaxda.core.space.layers import Layers
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
 from jaxda.filters.ensemble.eakf import EAKF
@@ -94,6 +95,7 @@ __all__ = [
     "IEnKS",
     "Interpolate",
     "LatLon",
+    "Layers",
     "LowRank",
     "NonAdditive",
     "Observations",

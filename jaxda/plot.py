@@ -14,6 +14,7 @@ from jaxda.core.base.aliases import Numbers, TimesLike
 from jaxda.core.base.host import unmasked
 from jaxda.core.base.layout import Layout
 from jaxda.core.space.geometry import AbstractGeometry, Grid, LatLon
+from jaxda.core.space.layers import horizontal
 from jaxda.run.result import Result
 from jaxda.run.tuning.tune import Fit
 
@@ -88,7 +89,7 @@ def field(
 
     `label` names the color bar, and `style` goes to `pcolormesh` or, for points, to `scatter`.
     """
-    values = np.asarray(unmasked(values))
+    values, geometry = np.asarray(unmasked(values)), horizontal(geometry)
     if geometry.dimension != 2 or values.shape not in (geometry.shape, (geometry.size,)):
         raise ValueError(
             f"A map needs a two-dimensional `geometry` and `values` of its shape {geometry.shape}, "

@@ -1,13 +1,13 @@
 """The symmetric square-root analysis: global, or for each place on its own."""
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.analysis.evidence import Analysis, Evidence, independent_variances
 from jaxda.analysis.sharded import sharded_local_transform
 from jaxda.linalg.dense.transform import transform
 from jaxda.linalg.local.transform import local_transform, patch_size
+from jaxda.localization.blocks import Block
 from jaxda.localization.neighbors import Pairing
 
 
@@ -25,18 +25,14 @@ def transform_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysis:
 
     independent_variances(evidence, "Domain `localization`")
     S, d = evidence.whitened()
-    placement, hood = local.placement, local.neighborhood(domain_pairing())
-    placed, rest = placement.split(X)
-    if local.mesh is None:
-        tables = hood.neighbors.patches, hood.neighbors.near
-        increment, factor, reached = local_transform(placed, S, d, *tables, hood.weigh)
-    else:
-        increment, factor, reached = sharded_local_transform(local.mesh, placed, S, d, hood)
-    rest_increment = jnp.zeros(0, X.dtype)
-    if rest.size:  # elements with no place see every observation
-        rest_increment, rest = transform(rest, S, d)[:2]
-    return Analysis(
-        placement.join(increment, rest_increment),
-        placement.join(factor, rest),
-        local.everywhere(reached),
-    )
+
+    def placed(x: Float[Array, "r layers sites"], block: Block) -> tuple[Array, ...]:
+        hood = local.neighborhood(domain_pairing(), block)
+        if local.mesh is not None:
+            return sharded_local_transform(local.mesh, x, S, d, hood)
+        return local_transform(x, S, d, hood.neighbors.patches, hood.neighbors.near, hood.weigh)
+
+    def placeless(x: Float[Array, "r size"], scale: Float[Array, " m"]) -> tuple[Array, ...]:
+        return transform(x, S * scale[None], d * scale)[:2]
+
+    return Analysis(*local.each_block(X, placed, placeless))

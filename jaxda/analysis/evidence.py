@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxda.analysis.info import Info
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Diagonal
-from jaxda.localization.tables import Local
+from jaxda.localization.weights import Local
 
 AnyInfo = TypeVar("AnyInfo", bound=Info)
 

@@ -1,6 +1,6 @@
 """Analyses through the Kalman gain K, with or without tapered covariances."""
 
-from collections.abc import Callable
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxda.linalg.dense.cholesky import inverse_cholesky
 from jaxda.linalg.dense.symmetric import sqrtm
 from jaxda.linalg.dense.transform import transform
 from jaxda.linalg.iterative.solve import inverse_sqrt_poles, solve
-from jaxda.localization.tables import Local
+from jaxda.localization.weights import Local
 
 MAX_STEPS = 10_000
 LARGEST, POLES = 1e10, 40  # the rational square root is good to 1e-12 for eigenvalues up to this
@@ -33,8 +33,13 @@ def gain_analysis(
     if (local := evidence.local) is None:
         (moves, joint), reached = _global_moves(X, evidence, B), evidence.observed.any()
     else:
-        moves, reached = cross_product(X, evidence.Y, local, _tapered_solve(evidence, local, B.T))
-        moves = _with_placeless(moves, X, local, lambda x: _global_moves(x, evidence, B)[0])
+
+        def untapered(x: Float[Array, "r size"], scale: Float[Array, " m"]) -> Array:
+            Y, rows = evidence.Y * scale[None], B * scale[None]
+            return _global_moves(x, dataclasses.replace(evidence, Y=Y, innovation=rows[0]), rows)[0]
+
+        solved = _tapered_solve(evidence, local, B.T)
+        moves, reached = cross_product(X, evidence.Y, local, solved, untapered)
     return Analysis(moves[0], X + moves[1:], reached, joint)
 
 
@@ -51,21 +56,6 @@ def _global_moves(
     weights = noise.whiten(B.T).T @ S.T @ W.T @ W
     misfit = jnp.sum((white - weights[0] @ S) ** 2) + jnp.sum(weights[0] ** 2)
     return weights @ X, noise.logdet() - 2 * jnp.log(jnp.diagonal(W)).sum() + misfit
-
-
-def _with_placeless(
-    moves: Float[Array, "c n"],
-    X: Float[Array, "r n"],
-    local: Local,
-    move: Callable[[Float[Array, "r rest"]], Float[Array, "c rest"]],
-) -> Float[Array, "c n"]:
-    """`moves`, in which the elements with no place get the untapered `move` of their part of X.
-
-    A tapered S takes distant observations for independent, so each would correct them in full.
-    """
-    placement = local.placement
-    rest = placement.split(X)[1]
-    return placement.join(placement.split(moves)[0], move(rest)) if rest.size else moves
 
 
 def _tapered_solve(evidence: Evidence, local: Local, B: Float[Array, "m c"]) -> Float[Array, "m c"]:
@@ -93,12 +83,11 @@ def tapered_sqrt_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysi
     else:
         mean_part, factor_part = _sparse_sqrt_solves(Y, d, local)
 
-    def untapered(rest: Float[Array, "r rest"]) -> Float[Array, "1+r rest"]:
-        new = transform(rest, Y, d)
-        return jnp.concatenate([new.increment[None], rest - new.factor])
+    def untapered(x: Float[Array, "r size"], scale: Float[Array, " m"]) -> Array:
+        new = transform(x, Y * scale[None], d * scale)
+        return jnp.concatenate([new.increment[None], x - new.factor])
 
-    moves, reached = cross_product(X, Y, local, jnp.hstack([mean_part, factor_part]))
-    moves = _with_placeless(moves, X, local, untapered)
+    moves, reached = cross_product(X, Y, local, jnp.hstack([mean_part, factor_part]), untapered)
     return Analysis(moves[0], X - moves[1:], reached)
 
 

@@ -7,8 +7,9 @@ from jaxtyping import Array, Bool, Float
 from jaxda.analysis.evidence import Analysis, Evidence, independent_variances
 from jaxda.core.covariance.kinds import Diagonal
 from jaxda.linalg.guards import safe_sqrt
+from jaxda.localization.blocks import Block
 from jaxda.localization.neighbors import Pairing
-from jaxda.localization.tables import Neighborhood
+from jaxda.localization.weights import Neighborhood
 
 ONTO_POINTS, ONTO_SENSORS = Pairing("sensors", "points", 1), Pairing("sensors", "sensors", 1)
 SERIAL_PAIRINGS = {ONTO_POINTS, ONTO_SENSORS}
@@ -49,11 +50,16 @@ def serial_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysis:
     if local is None:
         new = replay(X[:, None], None)[:, 0]
         return Analysis(new[0], new[1:], evidence.observed.any(), joint)
-    placement, hood = local.placement, local.neighborhood(ONTO_POINTS)
-    placed, rest = placement.split(X)
-    rest = _untapered(Y, d, variances) @ rest if rest.size else _block(rest[:, None]).T[:, 0]
-    new = placement.join(replay(placed, hood), rest)
-    return Analysis(new[0], new[1:], local.everywhere(_reached(hood, evidence.observed)), joint)
+
+    def placed(x: Float[Array, "r layers sites"], block: Block) -> tuple[Array, ...]:
+        hood = local.neighborhood(ONTO_POINTS, block)
+        return replay(x, hood), reached_by(hood, evidence.observed)
+
+    def placeless(x: Float[Array, "r size"], scale: Float[Array, " m"]) -> tuple[Array, ...]:
+        return (_untapered(Y * scale[None], d * scale, jnp.where(scale > 0, variances, 1)) @ x,)
+
+    new, reached = local.each_block(X, placed, placeless)
+    return Analysis(new[0], new[1:], reached, joint)
 
 
 def _adjust(
@@ -109,7 +115,8 @@ def _regress(
     return block.at[near].add(slopes[..., None] * move, mode="drop")
 
 
-def _reached(hood: Neighborhood, observed: Array) -> Array:
+def reached_by(hood: Neighborhood, observed: Bool[Array, " m"]) -> Bool[Array, " sites"]:
+    """Which grid points have weight from any observed sensor, in a table of `ONTO_POINTS`."""
     patches, near = hood.neighbors.patches, hood.neighbors.near
     hits = (jax.vmap(hood.weigh)(patches, near)[:, 0] != 0) & observed[:, None]
     return jnp.zeros(len(hood.active), bool).at[near].max(hits, mode="drop")

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxda.core.base.sharding import shard, split_along
 from jaxda.linalg.local.transform import local_transform
-from jaxda.localization.tables import Neighborhood
+from jaxda.localization.weights import Neighborhood
 
 
 def sharded_local_transform(

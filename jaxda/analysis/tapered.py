@@ -1,12 +1,14 @@
 """Products with a tapered covariance ρ ∘ (Xᵀ Y), in memory linear in the numbers of points."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxda.linalg.iterative.solve import Operator
 from jaxda.localization.neighbors import Pairing
-from jaxda.localization.tables import Local, Neighborhood
+from jaxda.localization.weights import Local, Neighborhood
 
 PATCH = 32
 DENSE_SENSORS = 512  # up to here the innovations' covariance is written out and factored
@@ -51,22 +53,34 @@ def tapered_product(
 
 
 def cross_product(
-    X: Float[Array, "r n"], Y: Float[Array, "r m"], local: Local, B: Float[Array, "m c"]
+    X: Float[Array, "r n"],
+    Y: Float[Array, "r m"],
+    local: Local,
+    B: Float[Array, "m c"],
+    placeless: Callable[[Float[Array, "r size"], Float[Array, " m"]], Float[Array, "c size"]],
 ) -> tuple[Float[Array, "c n"], Bool[Array, " n"]]:
-    """The state's tapered covariance with the observations times B, and what they reached."""
-    placement = local.placement
-    placed, rest = placement.split(X)
-    products, reached = tapered_product(local.neighborhood(CROSS), placed, Y, B)
-    return placement.join(products, (Y @ B).T @ rest), local.everywhere(reached)
+    """The state's tapered covariance with the observations times B, and what they reached.
+
+    Elements with no place get `placeless` instead, as in `Local.each_block`. A tapered S takes
+    distant observations for independent, so each would correct them in full.
+    """
+    products, reached = local.each_block(
+        X,
+        lambda x, block: tapered_product(local.neighborhood(CROSS, block), x, Y, B),
+        lambda x, scale: (placeless(x, scale),),
+    )
+    return products, reached
 
 
 def sensor_matrix(Y: Float[Array, "r m"], local: Local) -> Float[Array, "m m"]:
     """ρ ∘ (Yᵀ Y) between the sensors, written out."""
+    local.require_definite()
     return local.between_sensors() * (Y.T @ Y)
 
 
 def sensor_operator(Y: Float[Array, "r m"], local: Local) -> tuple[Operator, Array]:
     """ρ ∘ (Yᵀ Y) between the sensors as a sparse operator, and a bound on its norm."""
+    local.require_definite()
     hood = local.neighborhood(AMONG)
     patches, near = hood.neighbors.patches, hood.neighbors.near
     products = jnp.einsum("rbp,rbk->bpk", _take(Y, patches, 1), _take(Y, near, 1))

@@ -13,7 +13,7 @@ from jaxda.core.base.checks import as_size, require_type
 from jaxda.core.base.host import on_host
 from jaxda.core.base.layout import Layout, cast
 from jaxda.core.priors import as_state
-from jaxda.core.space.geometry import AbstractGeometry
+from jaxda.core.space.geometry import AbstractGeometry, Grid, LatLon, Points
 from jaxda.core.space.placement import Placement
 
 
@@ -37,8 +37,8 @@ def as_rank(rank: Any, most: int, why: str) -> int:
 
 
 def require_geometry(geometry: Any) -> None:
-    """Raise unless `geometry` is one."""
-    require_type("geometry", geometry, AbstractGeometry, "a `Grid`, `Points` or `LatLon`")
+    """Raise unless `geometry` is a horizontal one."""
+    require_type("geometry", geometry, (Grid, Points, LatLon), "a `Grid`, `Points` or `LatLon`")
 
 
 def require_placed(geometry: AbstractGeometry, layout: Layout) -> None:

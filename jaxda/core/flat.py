@@ -1,5 +1,6 @@
 """A system as a filter sees it: functions of a flat vector, and covariances that fit it."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -19,9 +20,9 @@ from jaxda.core.covariance.kinds import LowRank, factored
 from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance, fit_covariance
 from jaxda.core.operators import NonAdditive, PerUnitTime, call_user, noise_layout
 from jaxda.core.space.geometry import AbstractGeometry
-from jaxda.core.space.interpolate import Interpolate, interpolated
+from jaxda.core.space.interpolate import Interpolate, element_stencil
 from jaxda.core.space.placement import Placement
-from jaxda.core.space.stencils import Stencil, stencil
+from jaxda.core.space.stencils import Stencil
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
 from jaxda.linalg.products import product
@@ -49,6 +50,7 @@ class FlatSystem(eqx.Module):
     layout: Layout = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
     _mesh: Mesh | None = eqx.field(static=True)
+    _readings: Float[Array, "*N m"] | None = None
 
     def __init__(
         self, system: System, layout: Layout, dtype: DTypeLike, mesh: Mesh | None = None
@@ -115,7 +117,8 @@ class FlatSystem(eqx.Module):
         if eqx.is_array(observe):
             return product(self._matrix("observe", observe, len(observe)), x)
         if isinstance(observe, Interpolate):
-            return interpolated(observe, x, placement_of(self), stencil_of(self, cycle))
+            elements, weights, _ = stencil_of(self, cycle)
+            return jnp.sum(weights * x[elements], axis=1)
         predicted = jnp.atleast_1d(jnp.asarray(self._call("observe", observe, x, noise, cycle)))
         if predicted.ndim != 1:
             raise ValueError(
@@ -202,15 +205,38 @@ def placement_of(model: FlatSystem) -> Placement:
 
 
 def stencil_of(model: FlatSystem, cycle: Cycle) -> Stencil:
-    """The interpolation weights of this cycle's locations."""
+    """The elements that `Interpolate` reads at this cycle's locations, and their weights."""
     if cycle.locations is None:
         raise ValueError("`observe=da.Interpolate()` needs observations with `locations`.")
-    return stencil(geometry_of(model), cycle.locations)
+    return element_stencil(
+        model.system.observe, geometry_of(model), placement_of(model), cycle.locations
+    )
 
 
 def mesh_of(model: FlatSystem) -> Mesh | None:
     """The devices among which the run is split."""
     return model._mesh
+
+
+def readings_of(model: FlatSystem) -> Float[Array, "*N m"] | None:
+    """What the last forecast predicted for the values with `offsets`, at their own times."""
+    return model._readings
+
+
+def with_readings(model: FlatSystem, readings: Float[Array, "*N m"] | None) -> FlatSystem:
+    """The model, knowing these `readings_of` it."""
+    return _replaced(model, "_readings", readings)
+
+
+def with_model_error(model: FlatSystem, error: AbstractCovariance | None) -> FlatSystem:
+    """The model with another additive error."""
+    return _replaced(model, "system", model.system.replace(model_error=error))
+
+
+def _replaced(model: FlatSystem, name: str, value: Any) -> FlatSystem:
+    model = copy.copy(model)
+    object.__setattr__(model, name, value)
+    return model
 
 
 def with_factored_errors(model: FlatSystem, sensors: int) -> System:

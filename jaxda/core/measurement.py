@@ -1,5 +1,7 @@
 """One cycle's observations as a filter sees them, with the missing ones made harmless."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Dense, Diagonal, LowRank
-from jaxda.core.flat import FlatSystem, Linear, linearize, stencil_of
+from jaxda.core.flat import FlatSystem, Linear, linearize, readings_of, stencil_of
 from jaxda.core.operators import call_user
 from jaxda.core.priors import split_members
 from jaxda.core.space.interpolate import Interpolate
@@ -48,6 +50,7 @@ class Measurement(eqx.Module):
         noise = model.obs_error(cycle, len(observed))
         measurement = cls(model, cycle, observed, noise)
         if at is not None:
+            cycle = _as_if_on_time(measurement, at)
             inner = model.linearized_noise("observe", lambda v: measurement.predict(at, v))
             noise = noise if inner is None else Dense(noise.dense() + inner.dense())
         return cls(model, cycle, observed, _masked(noise, observed, cycle.variances))
@@ -98,12 +101,32 @@ class Measurement(eqx.Module):
         self, members: Float[Array, "N n"]
     ) -> tuple[Float[Array, " m"], Float[Array, "N m"]]:
         """An ensemble's mean innovation, and its predicted anomalies, scaled as a factor."""
-        predicted = jax.vmap(self.predict)(members)
+        predicted = with_early_readings(self, jax.vmap(self.predict)(members))
         if self.model.system.residual is not None:  # unwrap angles about the first member
             first = predicted[0]
             predicted = first[None] + jax.vmap(self.difference, (0, None))(predicted, first)
         mean, anomalies = split_members(predicted)
         return self.innovation(mean), anomalies
+
+
+def with_early_readings(
+    measurement: Measurement, predicted: Float[Array, "*N m"]
+) -> Float[Array, "*N m"]:
+    """`predicted`, with the forecast's own readings for the values that have `offsets`."""
+    readings, offsets = readings_of(measurement.model), measurement.cycle.offsets
+    if offsets is None or readings is None or readings.ndim != predicted.ndim:
+        return predicted
+    return jnp.where(measurement.observed & (offsets != 0), readings, predicted)
+
+
+def _as_if_on_time(measurement: Measurement, x: Float[Array, " n"]) -> Cycle:
+    """For a single forecast `x`, the cycle whose values have the innovations of their own times."""
+    cycle, readings = measurement.cycle, readings_of(measurement.model)
+    if cycle.offsets is None or readings is None or readings.ndim != 1:
+        return cycle
+    now = measurement.predict(x)
+    shift = now - with_early_readings(measurement, now)
+    return dataclasses.replace(cycle, values=cycle.values + shift)
 
 
 def _masked(

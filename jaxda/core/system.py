@@ -26,7 +26,8 @@ class System(eqx.Module):
             of the cycle that returns a covariance.
         obs_error: A covariance, or a function of the cycle that returns one. Variances that come
             with the observations are added to it.
-        geometry: `da.Grid`, `da.Points` or `da.LatLon`, for localization and interpolation.
+        geometry: `da.Grid`, `da.Points`, `da.LatLon` or `da.Layers`, for localization and
+            interpolation.
         residual: `residual(observed, predicted)`, for quantities such as angles. Subtraction by
             default.
     """

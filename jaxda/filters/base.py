@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
@@ -24,20 +25,21 @@ from jaxda.core.flat import FlatSystem, mesh_of
 from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations, rows_of
 from jaxda.core.priors import Ensemble, Gaussian, Prior
-from jaxda.core.rough_time import warn_of_rough_time
 from jaxda.core.system import System
-from jaxda.core.time.cycle import Cycle, unless_idle
+from jaxda.core.time.cycle import Cycle, from_time, unless_idle
 from jaxda.core.time.schedule import Schedule
+from jaxda.core.time_use import coarsened, require_divisible_dynamics, warn_of_rough_time
 from jaxda.filters.evidence import evidence_of, tables_for
-from jaxda.filters.preconditions import check_problem
+from jaxda.filters.offsets import forecast_in_pieces
+from jaxda.filters.preconditions import check_problem, check_sensors
 from jaxda.filters.protocol import AbstractFilter
 from jaxda.filters.smoother import AbstractSmoother
 from jaxda.filters.start import PRIORS, PriorLike, resolve_start
-from jaxda.filters.state import AbstractEstimate, Members, State, model_for
+from jaxda.filters.state import AbstractEstimate, Members, State, early_readings, model_for
 from jaxda.linalg.guards import full_precision
 from jaxda.localization.neighbors import Pairing
 from jaxda.localization.tables import Tables
-from jaxda.localization.taper import GaspariCohn
+from jaxda.localization.taper import GaspariCohn, without_limits
 
 F = TypeVar("F", bound="AbstractFlatFilter")
 
@@ -125,31 +127,50 @@ class AbstractFlatFilter(AbstractFilter):
         model, tables = FlatSystem(system, layout, dtype, mesh_in_use()), None
         warn_of_rough_time(model, obs, schedule)
         if obs.sensors:
+            check_sensors(model, obs)
             self.check(model, system, obs)
             if self._taper is not None:
                 tables = tables_for(model, obs, self._taper, self._pairings(obs.sensors))
-        estimate = _begin(self, model, source, rows_of(obs, schedule).first, key)
+        first = rows_of(obs, coarsened(model, obs, schedule)).first
+        estimate = _begin(without_limits(self), model, source, first, key)
         time, count, tables = cast((jnp.asarray(schedule.start), count, tables), dtype)
-        return State(time, key, count, estimate, tables, layout, schedule.clock, mesh_of(model))
+        state = State(time, key, count, estimate, tables, layout, schedule.clock, mesh_of(model))
+        return _awaiting_readings(self, system, state, first)
 
     @full_precision
     def forecast(self, system: System, state: State, cycle: Cycle) -> State:
+        state = _awaiting_readings(self, system, state, cycle)
         self, model, cycle = bind(self, system, state, cycle)
 
         def advance(state: State, cycle: Cycle) -> State:
-            estimate = self.predict(model, state.estimate, cycle, next_key(state))
+            arguments, readings = (
+                (model, state.estimate, cycle, next_key(state)),
+                early_readings(state),
+            )
+            if cycle.offsets is None:
+                estimate = self.predict(*arguments)
+            else:
+                read = functools.partial(self._read, model)
+                estimate, readings = forecast_in_pieces(self.predict, read, *arguments)
             return dataclasses.replace(
-                state, time=cycle.time, count=state.count + 1, estimate=estimate
+                state, time=cycle.time, count=state.count + 1, estimate=estimate, _readings=readings
             )
 
-        return unless_idle(advance, state, cycle)
+        return unless_idle(advance, state, from_time(cycle, state.time))
 
     @full_precision
     def update(self, system: System, state: State, cycle: Cycle) -> tuple[State, Any]:
+        state = _awaiting_readings(self, system, state, cycle)
         self, model, cycle = bind(self, system, state, cycle)
         estimate, info = self.correct(model, state.estimate, cycle, state.plan, next_key(state))
         estimate = _sharded(self, model, estimate)
-        return dataclasses.replace(state, count=state.count + 1, estimate=estimate), info
+        used = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), early_readings(state))
+        state = dataclasses.replace(state, count=state.count + 1, estimate=estimate, _readings=used)
+        return state, info
+
+    def step(self, system: System, state: State, cycle: Cycle) -> tuple[State, Any]:
+        """Forecast from the state's own time to the cycle's; then update."""
+        return self.update(system, self.forecast(system, state, cycle), cycle)
 
     @property
     def _taper(self) -> GaspariCohn | None:
@@ -158,6 +179,13 @@ class AbstractFlatFilter(AbstractFilter):
     def _pairings(self, sensors: int) -> set[Pairing]:
         """The neighbor tables to build: by default, those of every analysis."""
         return {domain_pairing(), *tapered_pairings(sensors), *SERIAL_PAIRINGS}
+
+    def _read(self, model: FlatSystem, estimate: Any, cycle: Cycle) -> Float[Array, "*N m"]:
+        """What the sensors would read of each member, or of the mean, where a forecast stops."""
+        raise ValueError(
+            f"{type(self).__name__} cannot take observations with `offsets`. Give each time a row "
+            "of its own, or use an ensemble Kalman filter, `da.Var3D` or `da.EnOI`."
+        )
 
     def _smoother(self) -> AbstractSmoother | None:
         """What `da.smooth` revises this filter's analyses with."""
@@ -176,11 +204,30 @@ class AbstractFlatFilter(AbstractFilter):
 
 def bind(filter: F, system: System, state: State, cycle: Cycle) -> tuple[F, FlatSystem, Cycle]:
     """The filter, the system and the cycle, in the state's layout and dtype."""
-    require_type("state", state, State, "a state from this filter's `init`")
     dtype = state.time.dtype
     times = (jnp.asarray(time, dtype) for time in (cycle.start, cycle.time, cycle.dt))
     cycle = eqx.tree_at(lambda c: (c.start, c.time, c.dt), cast(cycle, dtype), tuple(times))
     return cast(filter, dtype), model_for(system, state), cycle
+
+
+def readings_by(
+    filter: AbstractFlatFilter, model: FlatSystem, estimate: Any, cycle: Cycle
+) -> Float[Array, "*N m"]:
+    """What the filter predicts for the cycle's observations, where a forecast stops for them."""
+    return filter._read(model, estimate, cycle)
+
+
+def _awaiting_readings(
+    filter: AbstractFlatFilter, system: System, state: State, cycle: Cycle
+) -> State:
+    """The state, with room for what a forecast reads at the cycle's `offsets`."""
+    require_type("state", state, State, "a state from this filter's `init`")
+    if cycle.offsets is None or early_readings(state) is not None:
+        return state
+    filter, model, cycle = bind(filter, system, state, dataclasses.replace(cycle, offsets=None))
+    like = jax.eval_shape(lambda: filter._read(model, state.estimate, cycle))
+    require_divisible_dynamics(model, cycle)
+    return dataclasses.replace(state, _readings=jnp.full(like.shape, jnp.nan, model.dtype))
 
 
 def smoother_of(filter: AbstractFilter) -> AbstractSmoother:

@@ -2,18 +2,23 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from jaxda.core.base.checks import require_type
+from jaxda.core.base.checks import require, require_type
 from jaxda.core.base.errors import warn
 from jaxda.core.base.host import is_traced
+from jaxda.core.columns import missing
 from jaxda.core.covariance.shorthand import is_singular
+from jaxda.core.flat import FlatSystem, placement_of
 from jaxda.core.observations import Observations, filled_locations
 from jaxda.core.operators import NonAdditive, PerUnitTime
 from jaxda.core.space.geometry import check_locations
-from jaxda.core.space.interpolate import Interpolate
-from jaxda.core.space.stencils import stencil
+from jaxda.core.space.interpolate import Interpolate, element_stencil, reads_levels
+from jaxda.core.space.layers import Layers
+from jaxda.core.space.placement import Placement
 from jaxda.core.system import System
 from jaxda.core.time.schedule import Schedule
 
@@ -28,8 +33,6 @@ def check_problem(system: System, obs: Observations, schedule: Schedule) -> None
             "The observations have no error. Give the system an `obs_error`, or the observations "
             "their `variances`. If they really are exact, give `obs_error=0.0`."
         )
-    if obs.sensors and isinstance(system.observe, Interpolate):
-        warn_of_outsiders(system, obs)
 
 
 def warn_of_uneven_model_error(system: System, schedule: Schedule) -> None:
@@ -48,27 +51,51 @@ def _is_nonzero(error: Any) -> bool:
     return any(np.any(np.asarray(leaf)) for leaf in jax.tree.leaves(error))
 
 
-def warn_of_outsiders(system: System, obs: Observations) -> None:
-    """Warn of observations that `Interpolate` will leave out."""
-    if obs.locations is None or system.geometry is None:
-        raise ValueError("`observe=da.Interpolate()` needs observations with `locations`.")
-    check_locations(system.geometry, obs.locations)
-    locations = filled_locations(obs)
+def check_sensors(model: FlatSystem, obs: Observations) -> None:
+    """Refuse locations that cannot be, and warn of those that `Interpolate` will leave out."""
+    geometry, observe, locations = model.system.geometry, model.system.observe, obs.locations
+    interpolates = isinstance(observe, Interpolate)
+    if interpolates:
+        if locations is None or geometry is None:
+            raise ValueError("`observe=da.Interpolate()` needs observations with `locations`.")
+        check_locations(geometry, locations)
+    if locations is None or is_traced(locations):
+        return
+    there = np.ones(obs.values.shape[-2:], bool) if is_traced(obs.values) else ~missing(obs.values)
+    if not is_traced(obs.values):
+        needs_level = not isinstance(geometry, Layers) or (
+            interpolates and reads_levels(observe, placement_of(model), obs.sensors)
+        )
+        require_coordinates(locations, np.asarray(there) & needs_level)
+    if not interpolates:
+        return
+    rows = filled_locations(obs).reshape(-1, *locations.shape[-2:])
     with jax.ensure_compile_time_eval():
-        inside = _inside(system.geometry, locations.reshape(-1, locations.shape[-1]))
-    lost = ~np.asarray(inside).reshape(locations.shape[:-1]) & np.isfinite(obs.locations).all(-1)
-    lost = lost & (np.ones((1, 1), bool) if is_traced(obs) else ~np.isnan(np.asarray(obs.values)))
+        inside = _inside(observe, geometry, placement_of(model), rows)
+    lost = ~np.asarray(inside) & np.isfinite(locations[..., 0]) & np.asarray(there)
     for row, sensor in np.argwhere(lost)[:1]:
-        where = np.broadcast_to(locations, (len(obs), *locations.shape[-2:]))[row, sensor]
         warn(
             f"{lost.sum()} observations lie outside the domain and are left out. The first is "
-            f"sensor {obs.names[sensor] if obs.names else sensor}, at {where.tolist()}."
+            f"sensor {obs.names[sensor] if obs.names else sensor}, at "
+            f"{rows[row % len(rows), sensor].tolist()}."
         )
 
 
-@jax.jit
-def _inside(geometry: Any, locations: Any) -> jax.Array:
-    return stencil(geometry, locations).inside
+def require_coordinates(
+    locations: Float[np.ndarray, "*T m d"], needed: Bool[np.ndarray, "T m"]
+) -> None:
+    """Raise at a NaN in the location of a value that `needed` marks."""
+    needed = needed if locations.ndim == 3 else needed.any(0)
+    must = (
+        "be finite wherever there is a value. Only a level in `da.Layers` may be NaN, for the "
+        "whole column, and not where `da.Interpolate` reads a layered leaf"
+    )
+    require("locations", locations, lambda a: np.isfinite(a) | ~needed[..., None], must)
+
+
+@eqx.filter_jit
+def _inside(operator: Any, geometry: Any, placement: Placement, rows: Any) -> Bool[Array, "T m"]:
+    return jax.lax.map(lambda row: element_stencil(operator, geometry, placement, row).inside, rows)
 
 
 def require_invertible_obs_error(filter: Any, system: System, obs: Observations) -> None:

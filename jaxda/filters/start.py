@@ -50,7 +50,7 @@ def resolve_start(prior: Any, obs: Observations, t0: TimeLike | None) -> Start:
     if isinstance(prior, Gaussian | Ensemble):
         return Start(schedule_of(obs, t0), prior.layout, prior.dtype, False)
     schedule = schedule_of(obs, prior)
-    if t0 is not None and not is_traced((t0, prior.time)):
+    if t0 is not None and not is_traced((t0, prior.time, obs.times)):
         given = schedule_of(obs, t0)
         if not np.isclose(schedule.dt[0], given.dt[0], rtol=1e-3, atol=0):
             raise ValueError(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jaxda.core.base.layout import Layout
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Dense, LowRank
-from jaxda.core.flat import FlatSystem
+from jaxda.core.flat import FlatSystem, with_readings
 from jaxda.core.priors import Ensemble, Gaussian, Prior, split_members
 from jaxda.core.system import System
 from jaxda.core.time.times import Clock
@@ -112,6 +112,7 @@ class State(eqx.Module):
     layout: Layout = eqx.field(static=True)
     clock: Clock = eqx.field(static=True)
     _mesh: Mesh | None = eqx.field(static=True, default=None, repr=False)  # a run's `devices`
+    _readings: Float[Array, "*N m"] | None = eqx.field(default=None, repr=False)  # at `offsets`
 
     @property
     def mean(self) -> PyTree:
@@ -139,9 +140,15 @@ class State(eqx.Module):
 
 def model_for(system: System, state: State) -> FlatSystem:
     """The system in the state's layout and dtype, and on its devices."""
-    return FlatSystem(system, state.layout, state.time.dtype, state._mesh)
+    model = FlatSystem(system, state.layout, state.time.dtype, state._mesh)
+    return with_readings(model, state._readings)
 
 
 def ended(state: State, clock: Clock) -> State:
     """The state that a run returns: it knows its exact time, and is tied to no devices."""
-    return dataclasses.replace(state, clock=clock, _mesh=None)
+    return dataclasses.replace(state, clock=clock, _mesh=None, _readings=None)
+
+
+def early_readings(state: State) -> Float[Array, "*N m"] | None:
+    """What the state's forecast predicted for the values with `offsets`."""
+    return state._readings

@@ -17,7 +17,7 @@ class Window(eqx.Module):
 
     Attributes:
         rows: The array fields of the stacked cycles, by name.
-        max_dt: The longest interval of any run that has filled it.
+        max_dt: The longest interval of any run that has filled it, or None if that is unknown.
     """
 
     rows: dict
@@ -45,12 +45,16 @@ class Window(eqx.Module):
         rows = _defaults(cycle, len(self.rows["dt"])) | self.rows
         if Layout.of(rows) != Layout.of(Window.empty(cycle, length).rows):
             return None
-        return Window(rows, max(self.max_dt or 0, cycle.max_dt or 0))
+        return Window(rows, _longer(self.max_dt, cycle.max_dt))
 
     def cycles(self, current: Cycle) -> Cycle:
         """The stacked cycles, for a replay during the `current` one."""
-        max_dt = max(self.max_dt or 0, current.max_dt or 0)
+        max_dt = _longer(self.max_dt, current.max_dt)
         return dataclasses.replace(current, **self.rows, max_dt=max_dt, even=False, may_idle=True)
+
+
+def _longer(a: float | None, b: float | None) -> float | None:
+    return None if a is None or b is None else max(a, b)
 
 
 def _defaults(cycle: Cycle, length: int) -> dict:

@@ -23,22 +23,61 @@ def group(points: Float[np.ndarray, "n e"], size: int) -> Int[np.ndarray, "patch
     return padded.reshape(-1, size).astype(np.int32)
 
 
-def enclose(
-    points: Float[np.ndarray, "n e"], patches: Int[np.ndarray, "patches size"]
+def within(
+    patches: Float[np.ndarray, "patches P e"],
+    radius: float,
+    sources: Float[np.ndarray, "m e"],
+    periods: Float[np.ndarray, " e"],
+) -> Int[np.ndarray, "patches K"]:
+    """The sources that may be within `radius` of each patch's points, padded with m.
+
+    A source at NaN is nowhere.
+    """
+    centers, radii = _enclose(patches)
+    return _in_balls(centers, radii + radius, sources, periods)
+
+
+def within_cylinder(
+    patches: Float[np.ndarray, "patches P e+1"],
+    radius: float,
+    sources: Float[np.ndarray, "m e+1"],
+    periods: Float[np.ndarray, " e"],
+) -> Int[np.ndarray, "patches K"]:
+    """`within`, where the last coordinate is a height that must be within `radius` on its own.
+
+    A source whose height is NaN is at every height.
+    """
+    (centers, radii), (middles, spans) = _enclose(patches[..., :-1]), _enclose(patches[..., -1:])
+    radii, spans = (radii + radius) * (1 + 1e-9), (spans + radius) * (1 + 1e-9)
+    balls = np.c_[centers, middles], np.hypot(radii, spans)
+    table = _in_balls(*balls, sources, np.append(periods, 0))
+    rows = max(1, 2**20 // table.shape[1])
+    for part in (slice(start, start + rows) for start in range(0, len(table), rows)):
+        gaps = sources.take(table[part], axis=0, mode="clip") - balls[0][part, None]
+        gaps[..., :-1] -= periods * np.round(gaps[..., :-1] / np.where(periods > 0, periods, 1))
+        is_far = np.linalg.norm(gaps[..., :-1], axis=2) > radii[part, None]
+        table[part][is_far | (np.abs(gaps[..., -1]) > spans[part, None])] = len(sources)
+    if np.isnan(sources[:, -1]).any():
+        columns = np.where(np.isnan(sources[:, -1:]), sources[:, :-1], np.nan)
+        table = np.hstack([table, _in_balls(centers, radii, columns, periods)])
+    table.sort(axis=1)
+    return table[:, : max(1, (table < len(sources)).sum(1).max())]
+
+
+def _enclose(
+    patches: Float[np.ndarray, "patches P e"],
 ) -> tuple[Float[np.ndarray, "patches e"], Float[np.ndarray, " patches"]]:
     """The center and radius of a ball around each patch."""
-    members = points[np.where(patches < len(points), patches, patches[:, :1])]
-    centers = (members.min(1) + members.max(1)) / 2
-    return centers, np.linalg.norm(members - centers[:, None], axis=2).max(1)
+    centers = (patches.min(1) + patches.max(1)) / 2
+    return centers, np.linalg.norm(patches - centers[:, None], axis=2).max(1)
 
 
-def within(
+def _in_balls(
     centers: Float[np.ndarray, "balls e"],
     radii: Float[np.ndarray, " balls"],
     sources: Float[np.ndarray, "m e"],
     periods: Float[np.ndarray, " e"],
 ) -> Int[np.ndarray, "balls K"]:
-    """Every source inside each ball, padded with m. A source at NaN is nowhere."""
     known = np.flatnonzero(np.isfinite(sources).all(1))
     wraps = periods > 0
     points = sources[known]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from jaxda.core.base.host import on_host
 from jaxda.core.time.cycle import Cycle
 
 SLACK = 2e-3  # a step may be this much longer than asked, rather than cost one more
+MOST = 4096  # steps in one cycle, where the times are traced
 
 
 def as_time_step(dt: Any) -> float:
@@ -45,14 +47,9 @@ def integrate(
 
     The count depends on this cycle's interval alone, so a run that is split equals the whole.
     """
-    if cycle.max_dt is None:
-        raise ValueError(
-            "A fixed-step model needs the cycle's `max_dt`, which is unknown where the start is "
-            "traced and there is one observation. Give `max_dt`, or a concrete `t0`."
-        )
     dtype = real_dtype(x)
     start, interval = jnp.asarray(cycle.start, dtype), jnp.asarray(cycle.dt, dtype)
-    ratio = cycle.max_dt / dt
+    ratio = MOST if cycle.max_dt is None else cycle.max_dt / dt
     most = max(1, math.ceil(ratio - min(SLACK * ratio, 0.1)))
     count: Any = most
     if not cycle.even:
@@ -60,7 +57,16 @@ def integrate(
         span = jax.lax.stop_gradient(interval)
         ratio = jnp.maximum(span * ((1 - SLACK) / dt), (span - 0.1 * dt) / dt)
         count = jnp.maximum(1, jnp.ceil(ratio))
-    h = jnp.where(count <= most, interval / count, jnp.nan)  # beyond `max_dt`: never stop short
+    fits = (count <= most) & (interval <= most * dt * (1 + 2 * SLACK))
+    h = jnp.where(fits, interval / count, jnp.nan)  # beyond `max_dt`: never stop short
+    if cycle.max_dt is None:
+        return eqxi.while_loop(
+            lambda carry: carry[0] < jnp.where(fits, count, 1),
+            lambda carry: (carry[0] + 1, step(carry[1], start + carry[0] * h, h)),
+            (jnp.zeros((), dtype), x),
+            max_steps=most,
+            kind="bounded",
+        )[1]
     if most == 1:
         return step(x, start, h)
 

@@ -17,11 +17,13 @@ from jaxda.core.flat import with_factored_errors
 from jaxda.core.observations import Observations
 from jaxda.core.system import System
 from jaxda.core.time.schedule import Schedule
+from jaxda.core.time_use import coarsened
 from jaxda.filters.base import AbstractFlatFilter
 from jaxda.filters.protocol import AbstractFilter
 from jaxda.filters.start import Start
 from jaxda.filters.state import State, ended, model_for
 from jaxda.linalg.guards import full_precision
+from jaxda.localization.taper import without_limits
 
 UNSPLIT = "`devices` needs a built-in ensemble filter, and no `BlackBox`."
 
@@ -40,6 +42,14 @@ class Adapter(eqx.Module):
             raise ValueError(UNSPLIT)
         t0 = t0 if start.continues else start.schedule.start
         return self.filter.init(system, prior, obs, key=key, t0=t0)
+
+    def schedule(self, system: System, state: Any, obs: Observations, exact: Schedule) -> Schedule:
+        """The schedule that the loop's cycles should follow."""
+        return exact
+
+    def shared(self) -> "Adapter":
+        """The adapter, without the static settings that the loop does not read."""
+        return self
 
     def prepared(self, system: System, state: Any, sensors: int) -> tuple[Any, System, Any]:
         """The filter, the system and the state, as a loop over cycles should hold them."""
@@ -68,6 +78,14 @@ class FlatAdapter(Adapter):
     ) -> State:  # fmt: skip
         with using(mesh):
             return self.filter.init(system, prior, obs, key=key, t0=t0)
+
+    def schedule(
+        self, system: System, state: State, obs: Observations, exact: Schedule
+    ) -> Schedule:
+        return coarsened(model_for(system, state), obs, exact)
+
+    def shared(self) -> "Adapter":
+        return without_limits(self)
 
     @full_precision
     def prepared(self, system: System, state: State, sensors: int) -> tuple[Any, System, State]:

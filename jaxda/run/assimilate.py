@@ -1,13 +1,11 @@
 """Running a filter over observations, or ahead of them."""
 
-import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxda.core.base.aliases import Devices, Setting, TimeLike, TimesLike
 from jaxda.core.base.checks import as_setting, as_size
-from jaxda.core.observations import Observations
+from jaxda.core.observations import Observations, no_observations
 from jaxda.core.system import System
-from jaxda.core.time.times import as_times
 from jaxda.filters.protocol import AbstractFilter
 from jaxda.filters.start import PriorLike
 from jaxda.filters.state import State
@@ -87,9 +85,7 @@ def forecast(
     arguments are those of `da.assimilate`.
     """
     unit = time_unit or (prior.clock.unit if isinstance(prior, State) else None) or "day"
-    obs = Observations(
-        times, np.empty((np.size(as_times("times", times)), 0)), inputs=inputs, time_unit=unit
-    )
+    obs = no_observations(times, inputs, unit)
     options = Options(Saving.of(save))
     run = Run.begin(filter, system, prior, obs, key=key, t0=t0)
     return run.result(options, throw=throw, progress=progress)

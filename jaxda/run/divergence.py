@@ -60,7 +60,8 @@ def raise_if_diverged(
             finite = eqx.error_if(finite, too_wide, EXCEEDED)
         message = (
             "DivergenceError: the run went non-finite. Run it outside `jit` and `vmap` to learn "
-            "the cycle and the cause, or pass `throw=False` and read `result.ok`."
+            "the cycle and the cause, or pass `throw=False` and read `result.ok`. Traced times "
+            "that do not increase are one cause."
         )
         # A check whose value is unused is dropped. As a factor, it is used by derivatives too.
         one = eqx.error_if(jnp.ones(()), ~finite.all(), message)

@@ -17,7 +17,7 @@ from jaxda.core.base.host import is_traced
 from jaxda.core.base.layout import Layout, cast
 from jaxda.core.base.sharding import as_mesh, shard
 from jaxda.core.blackbox import black_boxes, own_exceptions
-from jaxda.core.observations import Observations, host_data, rows_of
+from jaxda.core.observations import Observations, held_data, rows_of
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle, Rows, unless_idle
 from jaxda.filters.protocol import AbstractFilter
@@ -95,7 +95,8 @@ class Run:
         start, mesh = resolve_start(prior, obs, t0), as_mesh(devices)
         with own_exceptions(system) as wait:
             state = wait(adapter.begin(system, prior, obs, start, key, t0, mesh))
-        return cls(adapter, system, obs, start, mesh, state, rows_of(obs, start.schedule))
+        rows = rows_of(obs, adapter.schedule(system, state, obs, start.schedule))
+        return cls(adapter, system, obs, start, mesh, state, rows)
 
     def scan(
         self,
@@ -107,7 +108,7 @@ class Run:
         progress: bool | None = False,
     ) -> Scanned:
         """The compiled loop over `rows`, which may be any part of the run's."""
-        arguments = (self.adapter, self.system, state, rows, reject)
+        arguments = (self.adapter.shared(), self.system, state, rows, reject)
         label, length = type(self.adapter.filter).__name__, len(rows.stacked.dt)
         with (
             own_exceptions(self.system) as wait,
@@ -138,7 +139,7 @@ class Run:
             state=self.adapter.end(state, self.start.schedule),
             ok=ok,
             geometry=self.system.geometry,
-            _labels=Labels(*host_data(obs), obs.names, obs.units),
+            _labels=Labels(*held_data(obs), obs.names, obs.units, obs.kinds),
         )
         if throw:
             suspects = (self.adapter.filter, obs.inputs, self.system.dynamics)
@@ -175,7 +176,7 @@ def _loop(
         for name in record.keys() & STANDARD:  # a user's filter may keep them flat
             record[name] = layout.unravel(Layout.of(record[name]).ravel(record[name]))
         after = is_finite(analysis.mean, analysis.std, info.log_likelihood)
-        finite = jnp.stack([is_finite(forecast.mean), after])
+        finite = jnp.stack([is_finite(forecast.mean, cycle.dt), after])
         return analysis, Outputs(record, options.saving.trim(info), rejected, finite)
 
     state, outputs = scan_cycles(
@@ -183,7 +184,9 @@ def _loop(
     )
     if mesh is not None:  # so that every process can read them
         outputs = jax.tree.map(lambda leaf: shard(mesh, leaf, None), outputs)
-    return Scanned(state, outputs, outputs.info.log_likelihood.sum(), outputs.finite.all())
+    total = outputs.info.log_likelihood.sum()
+    total = jnp.where(is_finite(rows.stacked.dt), total, jnp.nan)  # traced times must increase
+    return Scanned(state, outputs, total, outputs.finite.all())
 
 
 def _update(

@@ -4,14 +4,16 @@ import dataclasses
 from collections.abc import Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxda.core.base.host import HostArray, is_traced
+from jaxda.core.base.host import HostArray, contents, is_traced
 from jaxda.core.base.layout import Layout
 from jaxda.core.space.geometry import AbstractGeometry, Grid, LatLon
 from jaxda.core.space.labels import Dims, Entry, Field, FieldLabels
+from jaxda.core.space.layers import Layers, horizontal
 from jaxda.core.space.placement import Placement
 
 if TYPE_CHECKING:
@@ -24,14 +26,14 @@ _NORTH = {"units": "degrees_north", "standard_name": "latitude"}
 _EAST = {"units": "degrees_east", "standard_name": "longitude"}
 
 
-@dataclasses.dataclass(frozen=True)
-class Labels:
-    """The host data that a result keeps of its observations."""
+class Labels(eqx.Module):
+    """What a result keeps of its observations. It is static, but for what was traced."""
 
-    times: HostArray
-    locations: HostArray | None
-    names: tuple[str, ...] | None
-    units: str | None
+    times: HostArray | Array
+    locations: HostArray | Array | None
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    units: str | None = eqx.field(static=True)
+    kinds: tuple[str, ...] | None = eqx.field(static=True)
 
 
 class Outputs(NamedTuple):
@@ -63,14 +65,20 @@ def to_xarray(
     batch = tuple(f"batch_{axis}" for axis in range(np.ndim(outputs.overall["log_likelihood"])))
     layout = Layout.of(outputs.state, len(batch))
     at_stations = _is_at_stations(geometry, observed.locations)
-    labels = _grid_labels(geometry, "station" if at_stations else "place")
+    labels = _grid_labels(geometry and horizontal(geometry), "station" if at_stations else "place")
     sensor = "sensor" if "station" in labels.across and not at_stations else "station"
 
     namer = _Namer(layout, geometry, labels, (*batch, "time"))
     variables = {k: v for item in outputs.fields.items() for k, v in namer.entries(*item)}
     variables |= _diagnostics(outputs, observed.units, namer.leading, sensor)
-    coords: dict[Hashable, Any] = {"time": observed.times.array}
-    coords |= _sensor_coords(observed, geometry, sensor, located=at_stations)
+    times = contents(observed.times)
+    coords: dict[Hashable, Any] = (
+        {"time": times} if times.ndim == 1 else {"times": (namer.leading, times)}
+    )
+    coords |= _sensor_coords(observed, geometry, (*batch, sensor), located=at_stations)
+    has_levels = any("level" in dims for dims, *_ in variables.values())
+    if has_levels and isinstance(geometry, Layers) and geometry.levels.ndim == 1:
+        coords["level"] = geometry.levels
     coords |= {
         k: (dims, values, _fresh(attrs)) for k, (dims, values, attrs) in labels.coords.items()
     }
@@ -81,15 +89,17 @@ def _fresh(attrs: Mapping[Any, Any]) -> dict:
     return {key: value for key, value in attrs.items() if key not in _STALE}
 
 
-def _is_at_stations(geometry: AbstractGeometry | None, locations: HostArray | None) -> bool:
+def _is_at_stations(geometry: AbstractGeometry | None, locations: Any) -> bool:
     """Whether the state's places are the sensors' own, in the same order."""
     if geometry is None or locations is None or geometry.labels or isinstance(geometry, Grid):
         return False
     scattered = len(geometry.shape) == 1 and getattr(geometry, "mask", None) is None
-    return scattered and np.array_equal(geometry.coordinates, locations.array)
+    return scattered and np.array_equal(geometry.coordinates, contents(locations))
 
 
 def _axis_names(geometry: AbstractGeometry | None, count: int) -> list[tuple[str, dict]]:
+    if isinstance(geometry, Layers):
+        return [*_axis_names(geometry.geometry, count - 1), ("level", {})]
     if isinstance(geometry, LatLon):
         return [("lat", _NORTH), ("lon", _EAST)]
     return [("xyz"[axis] if count <= 3 else f"x{axis}", {}) for axis in range(count)]
@@ -161,7 +171,7 @@ class _Namer:
         field = self.labels.fields.get(name, Field((), {}))
         across, valid = (), None
         if self.geometry is not None and self._layers(leaf):
-            places = self.geometry.shape
+            places = horizontal(self.geometry).shape
             axes = len(places) if shape[-len(places) :] == places else 1
             values = values.reshape(values.shape[:-axes] + places)
             values, across = self.labels.on_grid(values), self.labels.across
@@ -171,6 +181,10 @@ class _Namer:
         else:
             stem = f"{name}_dim" if name else "level" if across else "state"
             dims = (*(f"{stem}_{axis}" if levels > 1 else stem for axis in range(levels)), *across)
+            if isinstance(self.geometry, Layers) and across and levels:
+                is_layered = Placement.of(self.geometry, self.layout).levels[leaf]
+                last = "level" if is_layered else f"{name}_dim_{levels - 1}"
+                dims = (*dims[: levels - 1], last, *across)
         values = values if valid is None else np.where(valid, values, np.nan)
         return (*leading, *dims), values, dict(field.attrs)
 
@@ -207,13 +221,16 @@ def _diagnostics(
 
 
 def _sensor_coords(
-    observed: Labels, geometry: AbstractGeometry | None, sensor: str, *, located: bool
+    observed: Labels, geometry: AbstractGeometry | None, dims: Dims, *, located: bool
 ) -> dict[str, Entry]:
+    *batch, sensor = dims
     names, locations = observed.names, observed.locations
     coords: dict[str, Entry] = {} if names is None else {sensor: ((sensor,), np.array(names), {})}
+    if observed.kinds is not None:
+        coords["kind"] = ((sensor,), np.array(observed.kinds), {})
     if locations is not None and not located:
-        array = locations.array
-        dims = ("time", sensor)[3 - array.ndim :]
+        array, batch = contents(locations), () if isinstance(locations, HostArray) else batch
+        dims = (*batch, *("time", sensor)[3 + len(batch) - array.ndim :])
         for axis, (name, attrs) in enumerate(_axis_names(geometry, array.shape[-1])):
             coords[f"{sensor}_{name}"] = (dims, array[..., axis], attrs)
     return coords

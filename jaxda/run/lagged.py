@@ -12,7 +12,7 @@ from jaxda.core.base.aliases import Key
 from jaxda.core.flat import FlatSystem
 from jaxda.core.priors import Prior
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import AbstractFlatFilter
+from jaxda.filters.base import AbstractFlatFilter, readings_by
 from jaxda.filters.smoother import AbstractSmoother
 from jaxda.filters.state import AbstractEstimate, State
 from jaxda.linalg.guards import full_precision
@@ -74,6 +74,9 @@ class FixedLag(AbstractFlatFilter):
         past, times = rows((estimate.past, estimate.times), slice(1, None))
         past, newest = jax.vmap(lambda held: link(held))(past), self.smoother.hold(analysis)
         return Trail(analysis, *joined((past, times), rows((newest, cycle.time), None))), info
+
+    def _read(self, model: FlatSystem, estimate: Trail, cycle: Cycle) -> Float[Array, "N m"]:
+        return readings_by(self.smoother.filter, model, estimate.present, cycle)
 
     def review(self, info: Any) -> None:
         self.smoother.filter.review(info)

@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxda.core.base.host import contents
 from jaxda.core.space.geometry import AbstractGeometry
 from jaxda.run.labeled import Labels, Outputs, to_xarray
 
@@ -42,12 +43,12 @@ class Result(eqx.Module):
     state: Any
     ok: Bool[Array, ""]
     geometry: AbstractGeometry | None
-    _labels: Labels = eqx.field(static=True)
+    _labels: Labels
 
     @property
     def times(self) -> np.ndarray:
         """The times or dates of the cycles, as they were given."""
-        return self._labels.times.array
+        return contents(self._labels.times)
 
     @property
     def innovation(self) -> Float[Array, "T m"]:

@@ -1,5 +1,6 @@
 """A true trajectory and noisy observations of it, for twin experiments."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -7,22 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxda.core.base.aliases import Numbers, TimeLike, TimesLike
-from jaxda.core.base.checks import as_key, require_type
+from jaxda.core.base.aliases import Key, Numbers, TimeLike, TimesLike
+from jaxda.core.base.checks import as_key, as_real, require_type
 from jaxda.core.base.compiled import compiled
-from jaxda.core.base.host import is_traced, on_host
+from jaxda.core.base.host import is_traced
 from jaxda.core.base.layout import cast
 from jaxda.core.blackbox import BlackBox, own_exceptions
 from jaxda.core.flat import FlatSystem, stencil_of, with_factored_errors
-from jaxda.core.observations import Observations, rows_of
+from jaxda.core.observations import Observations, no_observations, rows_of
 from jaxda.core.priors import Ensemble, Gaussian, Prior
-from jaxda.core.rough_time import warn_of_rough_time
 from jaxda.core.space.interpolate import Interpolate
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle, Rows, unless_idle
-from jaxda.core.time.times import as_times
+from jaxda.core.time_use import coarsened, require_divisible_dynamics, warn_of_rough_time
+from jaxda.filters.offsets import forecast_in_pieces
 from jaxda.filters.preconditions import (
-    warn_of_outsiders,
+    check_sensors,
     warn_of_uneven_model_error,
 )
 from jaxda.filters.start import PRIORS, resolve_start
@@ -42,11 +43,14 @@ def simulate(
     locations: Numbers | None = None,
     inputs: PyTree = None,
     time_unit: str = "day",
+    kinds: Iterable[str] | None = None,
+    offsets: Numbers | None = None,
 ) -> tuple[PyTree, Observations]:
     """Draw a start from the prior, run it with model error, and observe it with error.
 
     An `Ensemble` or a state counts as the Gaussian of its mean and covariance. `times`,
-    `locations`, `inputs` and `time_unit` are as in `da.Observations`; `t0`, as in `da.assimilate`.
+    `locations`, `inputs`, `time_unit`, `kinds` and `offsets` are as in `da.Observations`; `t0`, as
+    in `da.assimilate`. The truth is that at the rows' times.
 
     Returns:
         The truth, with time first and then the state's structure, and the observations.
@@ -54,30 +58,35 @@ def simulate(
     require_type("system", system, System, "a `da.System`")
     require_type("prior", prior, (Gaussian, Ensemble, State), PRIORS)
 
-    def table(values: Any, locations: Any = locations) -> Observations:
-        return Observations(times, values, locations=locations, inputs=inputs, time_unit=time_unit)
+    def table(values: Any) -> Observations:
+        columns: Any = {"locations": locations, "kinds": kinds, "offsets": offsets}
+        return Observations(times, values, inputs=inputs, time_unit=time_unit, **columns)
 
-    obs = table(np.empty((np.size(as_times("times", times)), 0)), None)
+    obs = no_observations(times, inputs, time_unit)
     schedule = resolve_start(prior, obs, t0).schedule
     warn_of_uneven_model_error(system, schedule)
     prior = prior.estimate.as_prior(prior.layout) if isinstance(prior, State) else prior
     model = FlatSystem(system, prior.layout, prior.dtype)
     with own_exceptions(system) as wait:
         sensors = _count_sensors(model, prior, rows_of(obs, schedule).first, locations)
-        obs = table(np.full((len(obs), sensors), np.nan))
+        # The offsets of missing values would not count.
+        obs = table(np.full((len(obs), sensors), np.nan if offsets is None else 0.0))
         warn_of_rough_time(model, obs, schedule)
-        truth, values, finite = wait(_simulate(model, prior, rows_of(obs, schedule), as_key(key)))
+        rows = rows_of(obs, coarsened(model, obs, schedule))
+        if rows.stacked.stops:
+            require_divisible_dynamics(model, rows.first)
+        truth, values, finite = wait(_simulate(model, prior, rows, as_key(key)))
     if not is_traced(finite):
         raise_if_diverged(None, finite, obs.times, inputs=obs.inputs, dynamics=system.dynamics)
     if isinstance(system.observe, Interpolate):
-        warn_of_outsiders(system, table(np.zeros(values.shape)))
+        check_sensors(model, table(np.zeros(values.shape)))
     return prior.layout.unravel(truth), table(values)
 
 
 def _count_sensors(model: FlatSystem, prior: Prior, cycle: Cycle, locations: Any) -> int:
     observe, geometry = model.system.observe, model.system.geometry
     if locations is not None:
-        shape = np.atleast_1d(on_host("locations", locations, float)).shape
+        shape = np.shape(as_real("locations", locations)) or (1,)
         is_line = geometry is not None and geometry.dimension == 1
         return shape[-1] if len(shape) == 1 or (is_line and shape[-1] > 1) else shape[-2]
     if isinstance(observe, BlackBox):
@@ -99,11 +108,28 @@ def _simulate(
     def step(x: Float[Array, " n"], cycle: Cycle) -> tuple[Array, tuple[Array, ...]]:
         keys = jax.random.split(jax.random.fold_in(later, cycle.index), 3)
         cycle = rows.whole(cycle)
-        x = unless_idle(lambda x, c: model.sample_forecast(x[None], c, keys[0])[0], x, cycle)
         inner = model.inner_noise("observe")
-        y = model.observe(x, cycle, None if inner is None else inner.sample(keys[1]))
-        if len(y) != sensors:
-            raise ValueError(f"`observe` gives {len(y)} values, but `locations` has {sensors}.")
+        noise = None if inner is None else inner.sample(keys[1])
+
+        def advance(model: FlatSystem, x: Array, cycle: Cycle, key: Key) -> Array:
+            return model.sample_forecast(x[None], cycle, key)[0]
+
+        def read(x: Float[Array, " n"], cycle: Cycle) -> Float[Array, " m"]:
+            y = model.observe(x, cycle, noise)
+            if len(y) != sensors:
+                raise ValueError(f"`observe` gives {len(y)} values, but `locations` has {sensors}.")
+            return y
+
+        if cycle.offsets is None:
+            x = unless_idle(lambda x, c: advance(model, x, c, keys[0]), x, cycle)
+            y = read(x, cycle)
+        else:
+            x, early = unless_idle(
+                lambda s, c: forecast_in_pieces(advance, read, model, s[0], c, keys[0]),
+                (x, cycle.values),
+                cycle,
+            )
+            y = jnp.where(cycle.offsets == 0, read(x, cycle), early)
         y += model.obs_error(cycle, sensors).sample(keys[2])
         finite = jnp.stack([is_finite(x), ~jnp.isinf(y).any()])
         if isinstance(model.system.observe, Interpolate):

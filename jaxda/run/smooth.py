@@ -20,8 +20,9 @@ from jaxda.filters.base import bind, next_key, smoother_of
 from jaxda.filters.protocol import AbstractFilter
 from jaxda.filters.smoother import AbstractSmoother
 from jaxda.filters.start import PriorLike
-from jaxda.filters.state import AbstractEstimate, State, model_for
+from jaxda.filters.state import AbstractEstimate, State, early_readings, ended, model_for
 from jaxda.linalg.guards import full_precision
+from jaxda.localization.taper import without_limits
 from jaxda.run.adapters import adapted
 from jaxda.run.divergence import is_finite, raise_if_diverged
 from jaxda.run.driver import Options, Run
@@ -74,7 +75,7 @@ def smooth(
         `state` are the filter's own, so `state` continues the filter.
     """
     require_type("filter", filter, AbstractFilter, "a filter, such as `da.KF()`")
-    smoother, saving = smoother_of(filter), Saving.of(save)
+    smoother, saving = without_limits(smoother_of(filter)), Saving.of(save)
     lag = None if lag is None else as_size("lag", lag, least=0)
     reject = None if reject is None else as_setting("reject", reject, above=0)
     run = Run.begin(filter, system, prior, obs, key=key, t0=t0)
@@ -90,11 +91,12 @@ def smooth(
         lagged = FixedLag(smoother, lag)
         run = dataclasses.replace(run, adapter=adapted(lagged), state=lagged.trailing(run.state))
         result = result_of(run, forward)
-        smoothed = _flush(forward, result.saved[KEPT], result.state)
+        smoothed = _flush(forward, result.saved[KEPT], ended(result.state, run.state.clock))
         result = dataclasses.replace(result, state=without_trail(result.state))
     else:
         result = result_of(run, forward)
-        arguments = (result.state, result.saved[KEPT], run.rows, result.rejected)
+        last = ended(result.state, run.state.clock)  # with no exact time, which would compile anew
+        arguments = (last, result.saved[KEPT], run.rows, result.rejected)
         with own_exceptions(system) as wait:
             smoothed = wait(_backward(smoother, forward, system, *arguments))
     return _finish(result, smoothed, throw)
@@ -111,7 +113,7 @@ class _Forward(Saving):
             kept = self.smoothed(analysis, *rows((trail.past, trail.times), 0))
         else:
             self.smoothed(analysis, trail, analysis.time)  # so that a bad `save` fails at once
-            kept = (forecast.estimate, forecast.count, analysis.estimate)
+            kept = (forecast.estimate, forecast.count, early_readings(forecast), analysis.estimate)
         return record | {KEPT: kept}
 
     def smoothed(self, state: State, estimate: AbstractEstimate, time: Array) -> Smoothed:
@@ -148,19 +150,20 @@ def _backward(
     system = with_factored_errors(model_for(system, state), cycles.values.shape[1])
     if rejected is not None:
         cycles = dataclasses.replace(cycles, values=jnp.where(rejected, jnp.nan, cycles.values))
-    forecasts, counts, analyses = kept
+    *forecasts, analyses = kept
 
     def step(future: Any, row: tuple) -> tuple[Any, Smoothed]:
-        analysis, time, forecast, count, cycle = row
-        _, model, cycle = bind(smoother.filter, system, state, table.whole(cycle))
-        key = next_key(dataclasses.replace(state, count=count))
+        analysis, time, forecast, count, readings, cycle = row
+        then = dataclasses.replace(state, count=count, _readings=readings)
+        _, model, cycle = bind(smoother.filter, system, then, table.whole(cycle))
+        key = next_key(then)
         transition = smoother.transition(model, analysis, cycle)
         update = smoother.update(model, forecast, cycle, state.plan, key)[2]
         future, smoothed = smoother.step_back(future, analysis, transition, update)
         return future, saving.smoothed(state, smoothed, time)
 
     before = rows((analyses, cycles.time), slice(-1))
-    after = rows((forecasts, counts, dataclasses.replace(cycles, may_idle=False)), slice(1, None))
+    after = rows((*forecasts, dataclasses.replace(cycles, may_idle=False)), slice(1, None))
     future = smoother.no_future(state.estimate)
     step = jax.checkpoint(step, prevent_cse=False, policy=SAVED)
     smoothed = jax.lax.scan(step, future, (*before, *after), reverse=True)[1]

@@ -15,6 +15,7 @@ from jaxda.core.space.placement import Placement
 from jaxda.core.space.sites import Sites
 from jaxda.extend import Evidence
 from jaxda.localization.tables import Tables
+from jaxda.localization.weights import Local
 
 rng = np.random.default_rng(0)
 X, Y, d = rng.normal(size=(5, 12)), rng.normal(size=(5, 4)), rng.normal(size=4)
@@ -45,9 +46,8 @@ def test_two_halves_of_a_grid_give_the_local_analysis_of_the_whole():
         )
         placement = Placement.of(da.Grid(len(points)), Layout.vector(len(points)))
         taper = da.GaspariCohn(1.5)
-        local = Tables.build(placement, grid, sensors, taper, [domain_pairing()]).at(
-            taper, OBSERVED
-        )
+        tables = Tables.build(placement, {"columns": grid}, sensors, taper, [domain_pairing()])
+        local = Local.at(tables, taper, OBSERVED)
         analysis = jax.jit(da.extend.transform_analysis)(X[:, points], evidence(local))
         return np.vstack([analysis.increment, analysis.factor])
 

@@ -1,6 +1,5 @@
 """What every filter promises."""
 
-import contextlib
 import functools
 
 import equinox as eqx
@@ -12,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxda as da
 from jaxda.filters.base import built_in_filters
+from tests.compilations import compilations
 from tests.contract import problem
 from tests.contract.problem import CYCLES, GAP, build, direction, moved, parameters, run
 from tests.contract.registry import M, N, entries
@@ -59,21 +59,6 @@ def loss(entry, params, **options):
 @functools.cache
 def gradient(entry):
     return jax.jit(jax.grad(functools.partial(loss, entry)))
-
-
-@contextlib.contextmanager
-def compilations():
-    names = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            names.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_every_filter_has_an_entry():

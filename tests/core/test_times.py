@@ -30,7 +30,7 @@ def test_rounding_of_the_times_does_not_reach_the_intervals(dtype, step):
 @given(st.lists(st.floats(1e-3, 1e3), min_size=1, max_size=8))
 def test_intervals_are_the_differences_to_rounding(steps):
     times = np.cumsum(steps)
-    assert_allclose(observed(times)._schedule(0).dt, steps, atol=1e-15 * times[-1], rtol=0)
+    assert_allclose(observed(times).cycles(0).dt, steps, atol=1e-15 * times[-1], rtol=0)
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,6 @@ FAULTS = [
     (lambda: table(locations=[1, np.nan]), "`locations[1, 0]` is nan", "finite"),
     (lambda: table(inputs=np.ones(2)), "`inputs`", "3 times"),
     (lambda: table(time_unit="month"), "`time_unit`", "'day'"),
-    (lambda: jax.jit(table)(np.arange(3.0)), "`times` is traced", "NumPy"),
     (lambda: OBS[0], "slice of rows", "obs[3:4]"),
     (lambda: run(obs=table(times=[1871, 1872, 1873])), "`t0`", "t0=1871"),
     (lambda: run(t0=2), "`t0` = 2", "earlier"),

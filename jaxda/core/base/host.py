@@ -9,8 +9,9 @@ import jax.core
 import numpy as np
 
 
+@jax.tree_util.register_static
 class HostArray:
-    """A frozen NumPy array that compares by content, so that it can be a static field."""
+    """A frozen NumPy array that compares by content. It is static wherever a pytree holds it."""
 
     def __init__(self, array: np.ndarray) -> None:
         self.array = np.array(array, order="C")
@@ -30,6 +31,13 @@ class HostArray:
 
     def __repr__(self) -> str:
         return f"{self.array.dtype}{list(self.array.shape)}"
+
+
+def contents(held: HostArray | jax.Array | None) -> Any:
+    """Data that is on the host unless it is being traced, as a NumPy array or a tracer."""
+    if isinstance(held, HostArray):
+        return held.array
+    return held if held is None or is_traced(held) else np.asarray(held)
 
 
 def is_traced(tree: Any) -> bool:

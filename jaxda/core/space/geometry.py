@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxda.core.base.aliases import Numbers
 from jaxda.core.base.checks import as_size, require
-from jaxda.core.base.host import HostArray, on_host
+from jaxda.core.base.host import HostArray, is_traced, on_host
 from jaxda.core.space.metric import GreatCircle, Metric, require_latitudes
 
 
@@ -45,6 +45,15 @@ class AbstractGeometry(eqx.Module):
     def _cells(self) -> tuple[Float[np.ndarray, "*grid d"], Bool[np.ndarray, "*grid"] | None]:
         return self.coordinates.reshape(*self.shape, -1), None
 
+    def _check_locations(self, locations: Float[np.ndarray, "... d"]) -> None:
+        if locations.shape[-1] != self.dimension:
+            raise ValueError(
+                f"`locations` has shape {locations.shape}, but a location in this `geometry` has "
+                f"{self.dimension} coordinates. Put them on the last axis."
+            )
+        if not is_traced(locations):
+            self._metric.check(locations)
+
     def distance(self, a: Float[Any, "*#b d"], b: Float[Any, "*#b d"]) -> Float[Array, "*b"]:
         """The distance between locations, with coordinates on the last axis."""
         a, b = (jnp.atleast_1d(jnp.asarray(point)) * 1.0 for point in (a, b))
@@ -75,12 +84,7 @@ def embedded_points(geometry: AbstractGeometry) -> Float[np.ndarray, "points e"]
 
 def check_locations(geometry: AbstractGeometry, locations: Float[np.ndarray, "... d"]) -> None:
     """Raise unless these can be locations in the geometry."""
-    if locations.shape[-1] != geometry.dimension:
-        raise ValueError(
-            f"`locations` has shape {locations.shape}, but a location in this `geometry` has "
-            f"{geometry.dimension} coordinates. Put them on the last axis."
-        )
-    geometry._metric.check(locations)
+    geometry._check_locations(locations)
 
 
 class Grid(AbstractGeometry):

@@ -117,3 +117,26 @@ def _nearest(geometry: AbstractGeometry, locations: Float[Array, "m d"]) -> Sten
     squares = -negated
     weights = jnp.where(squares == 0, 1, safe_divide(squares[:, :1], squares))
     return Stencil(places, weights / weights.sum(1, keepdims=True), squares[:, 0] <= extent**2)
+
+
+def between_levels(
+    columns: Float[np.ndarray, "L #places"], places: Int[Array, "m k"], z: Float[Array, " m"]
+) -> tuple[Int[Array, "m k 2"], Float[Array, "m k 2"]]:
+    """In each of the columns at `places`, the two levels around `z` and their linear weights.
+
+    The end levels reach half a layer further. Beyond that both weights are zero.
+    """
+    count, table = len(columns), jnp.asarray(columns, z.dtype)
+    if count == 1:
+        return jnp.zeros((*places.shape, 2), places.dtype), jnp.full(
+            (*places.shape, 2), 0.5, z.dtype
+        )
+    places, z = places % columns.shape[1], z[:, None]
+    sign, low = jnp.sign(table[1, places] - table[0, places]), jnp.zeros_like(places)
+    for power in reversed(range((count - 2).bit_length())):  # by bisection
+        trial = jnp.minimum(low + 2**power, count - 2)
+        low = jnp.where(sign * (z - table[trial, places]) >= 0, trial, low)
+    share = (z - table[low, places]) / (table[low + 1, places] - table[low, places])
+    inside, share = jnp.abs(share - 0.5) <= 1, jnp.clip(share, 0, 1)
+    weights = jnp.where(inside[..., None], jnp.stack([1 - share, share], axis=-1), 0)
+    return jnp.stack([low, low + 1], axis=-1), weights

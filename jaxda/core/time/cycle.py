@@ -6,7 +6,10 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
+
+from jaxda.core.base.host import is_traced
 
 T = TypeVar("T")
 
@@ -24,9 +27,13 @@ class Cycle(eqx.Module):
         inputs: This row of the inputs.
         index: The row's position in this run's observations, so a continued run counts from 0
             again. What must not depend on how a run is split belongs in `inputs`.
-        max_dt: Static: the run's longest interval. A fixed-step model takes its step count from it.
+        max_dt: Static: the run's longest interval, for a model that must fix its number of steps.
+            It is None where the times are traced. A model that also runs with None may get a
+            larger number, so that irregular times share one compiled program.
         even: Static: whether every interval of the run is `max_dt` or zero.
         may_idle: Static: whether an interval may be zero, so that there is no forecast.
+        offsets: When each value was read, counted from `time`. None if all were read at it.
+        stops: Static: a bound on the number of distinct negative offsets in any row.
     """
 
     start: Float[Array, ""]
@@ -40,6 +47,8 @@ class Cycle(eqx.Module):
     max_dt: float | None = eqx.field(static=True, default=None)
     even: bool = eqx.field(static=True, default=False)
     may_idle: bool = eqx.field(static=True, default=True)
+    offsets: Float[Array, " m"] | None = None
+    stops: int = eqx.field(static=True, default=0)
 
 
 class Rows(eqx.Module):
@@ -68,3 +77,16 @@ def unless_idle(advance: Callable[[T, Cycle], T], state: T, cycle: Cycle) -> T:
         return advance(state, cycle)
     moving = dataclasses.replace(cycle, may_idle=False)
     return jax.lax.cond(cycle.dt == 0, lambda s: s, lambda s: advance(s, moving), state)
+
+
+def from_time(cycle: Cycle, time: Float[Array, ""]) -> Cycle:
+    """The cycle as a state at `time` must go through it: from there, if that is before its end."""
+    start, end, dt = (jnp.asarray(t, time.dtype) for t in (cycle.start, cycle.time, cycle.dt))
+    slack = 4 * jnp.finfo(time.dtype).eps * jnp.maximum(jnp.abs(start), jnp.abs(end))
+    differs = (jnp.abs(start - time) > slack) & (end - time > slack)
+    start, dt = jnp.where(differs, time, start), jnp.where(differs, end - time, dt)
+    max_dt = cycle.max_dt
+    if max_dt is not None and not is_traced((differs, dt)) and differs:
+        max_dt = max(max_dt, float(dt))
+    even = cycle.even and (is_traced(differs) or not differs)
+    return dataclasses.replace(cycle, start=start, dt=dt, max_dt=max_dt, even=even)

@@ -1,18 +1,22 @@
 """When a run starts, and the intervals that follow."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxda.core.base.checks import require
+from jaxda.core.base.errors import warn
 from jaxda.core.base.host import is_traced
 from jaxda.core.time import times as timing
 from jaxda.core.time.cycle import Cycle
 from jaxda.core.time.times import Clock
 
 DWARFS = 10  # a first interval this many times the longest other suggests a forgotten `t0`
+ROUGH = 0.01  # times that round by more than this share of the usual interval get a warning
 UNEVEN = 1.25  # calendar months differ by 1.11
 
 
@@ -26,6 +30,7 @@ class Schedule:
         dt: The intervals between them.
         lag: Where the start is traced, how far it lies after `ends[0]`.
         stepped: Whether the start is that of a state stepped by hand, and so rounded to its dtype.
+        coarse: Whether the cycles' `max_dt` is rounded up, so that other times share the program.
     """
 
     clock: Clock
@@ -33,6 +38,7 @@ class Schedule:
     dt: Float[np.ndarray, " T"]
     lag: Float[Array, ""] | None = None
     stepped: bool = False
+    coarse: bool = False
 
     @classmethod
     def of(cls, times: np.ndarray, origin: Any, unit: str, t0: Any) -> "Schedule":
@@ -93,6 +99,34 @@ class Schedule:
         moves = self.dt[self.dt > 0]
         return len(moves) > 1 and moves.max() > UNEVEN * moves.min()
 
+    @property
+    def is_regular(self) -> bool:
+        """Whether one interval repeats, so that more of the series will likely have it too."""
+        moves = self.dt[self.dt > 0]
+        return len(moves) > 1 and bool((moves == moves[0]).all())
+
+    def fitted(
+        self, offsets: Float[np.ndarray, "T m"], may_be_missing: bool
+    ) -> Float[np.ndarray, "T m"] | None:
+        """Offsets that lie within their intervals, or None if all are zero.
+
+        One that does not is an error or, if its value may be missing, NaN.
+        """
+        dt, latest = self.dt[:, None], np.abs(self.ends[1:, None])
+        slack = 1e-6 * dt + 4 * np.spacing(latest)
+        earliest = -dt - slack
+        if self.lag is not None:  # the first interval is not known
+            earliest[0] = -np.inf
+        fits = (earliest <= offsets) & (offsets <= slack)
+        if not may_be_missing:
+            must = (
+                "lie between minus the row's interval and 0. The first interval starts at `t0`, "
+                "by default 0 or the first date"
+            )
+            require("offsets", offsets, lambda _: fits, must)
+        offsets = np.where(fits, np.where(offsets < -slack, offsets, 0), np.nan)
+        return offsets if offsets.any() else None
+
     def cycles(self, **rows: Any) -> Cycle:
         """The stacked cycles, with `rows` as their other fields."""
         start, dt, longest = self.ends[:-1], self.dt, float(self.dt.max())
@@ -105,15 +139,76 @@ class Schedule:
             first = jnp.where(idle, 0, jnp.where(first < 0, jnp.nan, first))
             start = jnp.asarray(start).at[0].set(self.start)
             dt = jnp.asarray(dt).at[0].set(first)
+        if self.coarse and longest:
+            longest = 2.0 ** math.ceil(math.log2(longest))
         return Cycle(
             start=start,  # type: ignore
             time=self.ends[1:],  # type: ignore
             dt=dt,  # type: ignore
             index=np.arange(len(dt), dtype=np.int32),  # type: ignore
             max_dt=longest if known or longest else None,
-            even=known and bool(np.isin(self.dt, (0, longest)).all()),
+            even=known and not self.coarse and bool(np.isin(self.dt, (0, longest)).all()),
             may_idle=not known or bool(self.dt[0] == 0),
+            stops=_stops(rows.get("offsets")),
             **rows,
+        )
+
+
+class TracedSchedule(Schedule):
+    """The times of a run that are traced, so that nothing is known of them on the host.
+
+    An interval is NaN where the times do not increase.
+    """
+
+    @classmethod
+    def of(cls, times: Any, origin: Any, unit: str, t0: Any) -> Schedule:
+        start = 0.0 if t0 is None else t0
+        if is_state(t0):
+            _, exact, lag = _continued(t0, Clock(), times)
+            start = sum(part for part in (exact, lag) if part is not None)
+        elif not is_traced(start):
+            start = _as_start(start, None, unit)
+        ends: Any = jnp.concatenate([jnp.asarray(start, times.dtype).reshape(1), times])
+        dt = jnp.diff(ends)
+        idle = jnp.abs(dt[0]) <= jnp.finfo(dt.dtype).eps * jnp.abs(times[0])
+        dt: Any = jnp.where(dt > 0, dt, jnp.nan)
+        return cls(Clock(), ends, dt.at[0].set(jnp.where(idle, 0, dt[0])))
+
+    final_clock = property(lambda self: self.clock)  # type: ignore
+    moves = property(lambda self: True)  # type: ignore
+    is_uneven = is_regular = property(lambda self: False)  # type: ignore
+
+    def fitted(self, offsets: Float[np.ndarray, "T m"], may_be_missing: bool) -> Any:
+        if not may_be_missing:
+            require("offsets", offsets, lambda a: a <= 0, "be zero or negative")
+        offsets = np.where(offsets <= 0, offsets, np.nan)
+        return offsets if offsets.any() else None
+
+    def cycles(self, **rows: Any) -> Cycle:
+        times: Any = self.ends[:-1], self.ends[1:], self.dt
+        index: Any = np.arange(len(self.dt), dtype=np.int32)
+        return Cycle(*times, index=index, stops=_stops(rows.get("offsets")), **rows)
+
+
+def _stops(offsets: Float[np.ndarray, "T m"] | None) -> int:
+    """The most distinct offsets before a row's time, up to a power of two so that runs share it."""
+    if offsets is None:
+        return 0
+    most = max(len(np.unique(row[row < 0])) for row in offsets)
+    return 1 << max(most - 1, 0).bit_length()
+
+
+def warn_of_rough_start(schedule: Schedule, state: Any) -> None:
+    """Warn if a state that was stepped by hand has lost too many digits of its time."""
+    if not schedule.stepped:
+        return
+    time = np.asarray(state.time)
+    moves = np.diff(schedule.ends)[schedule.ends[1:].astype(time.dtype) != time]
+    if len(moves) and np.spacing(np.abs(time)) > ROUGH * np.median(np.abs(moves)):
+        warn(
+            f"The state's time is {time.dtype}, which rounds {time:g} to a multiple of "
+            f"{np.spacing(np.abs(time)):g}, so the first interval is wrong. Give `cycles` the "
+            "exact start, or count `times` from the start of the run."
         )
 
 

@@ -111,6 +111,9 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
         """A rule that learns may sum over the observations near each element."""
         return set() if type(self._rule).learn is AbstractInflation.learn else {CROSS}
 
+    def _read(self, model: FlatSystem, estimate: Members, cycle: Cycle) -> Float[Array, "N m"]:
+        return jax.vmap(Measurement.of(model, cycle, at=None).predict)(estimate.members)
+
     def _smoother(self) -> EnsembleSmoother:
         return EnsembleSmoother(self, self._assimilate)
 

@@ -143,8 +143,9 @@ def _nearby_sums(terms: Float[Array, "m c"], evidence: Evidence) -> Float[Array,
     """For each element, the observations' terms, summed with the weights of the taper."""
     if (local := evidence.local) is None:
         return terms.sum(0)[:, None]
-    ones = jnp.ones((1, local.placement.layout.size), terms.dtype)
-    return cross_product(ones, jnp.ones_like(terms[:, :1].T), local, terms)[0]
+    ones = jnp.ones((1, local.partition.layout.size), terms.dtype)
+    placeless = lambda x, scale: (scale**2 @ terms)[:, None] * x  # noqa: E731
+    return cross_product(ones, jnp.ones_like(terms[:, :1].T), local, terms, placeless)[0]
 
 
 def as_inflation(inflation: Any) -> Float[Array, ""] | AbstractInflation:

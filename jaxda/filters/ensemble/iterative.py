@@ -98,6 +98,12 @@ class IEnKS(AbstractGlobalFilter):
         self.iterations = as_size("iterations", iterations)
         self.certainty = None if certainty is None else as_setting("certainty", certainty, above=0)
 
+    def _read(self, model: FlatSystem, estimate: Members, cycle: Cycle) -> Float[Array, "N m"]:
+        raise ValueError(
+            "IEnKS cannot take observations with `offsets`. Give each time a row of its own, and "
+            "a `window` that spans them."
+        )
+
     def _open(self, model: FlatSystem, estimate: Members, cycle: Cycle) -> WindowMembers:
         """An empty window that starts at these members."""
         members, window = estimate.members, Window.empty(cycle, self.window)

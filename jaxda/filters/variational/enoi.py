@@ -68,6 +68,9 @@ class EnOI(AbstractFlatFilter):
         _, X = split_members(self.background.layout.ravel(self.background.members))
         return Factored(mean, safe_sqrt(self.scale) * X.T)
 
+    def _read(self, model: FlatSystem, estimate: Factored, cycle: Cycle) -> Float[Array, " m"]:
+        return Measurement.of(model, cycle, at=None).predict(estimate.mean)
+
     def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Factored:
         return self._about(model, prior.moments()[0])
 

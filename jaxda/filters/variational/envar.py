@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxda.analysis.domain import domain_pairing, transform_analysis
@@ -26,12 +27,14 @@ from jaxda.filters.variational.base import (
 )
 from jaxda.filters.variational.uncertainty import exact_inverse, sampled_log_determinant, variances
 from jaxda.filters.variational.var3d import whitened_residual
+from jaxda.linalg.guards import safe_sqrt
 from jaxda.linalg.iterative.gauss_newton import gauss_newton
 from jaxda.linalg.iterative.normal_equations import Map, transposed
 from jaxda.linalg.tangent import linearize
 from jaxda.localization.neighbors import Pairing
-from jaxda.localization.tables import Local, Tables
+from jaxda.localization.tables import Tables, strata_of
 from jaxda.localization.taper import GaspariCohn, as_localization
+from jaxda.localization.weights import Local
 
 AMONG_POINTS = Pairing("points", "points", PATCH)
 
@@ -43,7 +46,9 @@ class EnVar(AbstractVariationalFilter):
     observation may be of any part of the state. An LETKF, or with no taper an ETKF, updates the
     anomalies, which are then centered on the variational analysis. Only `observe` is
     differentiated. Elements with no place, such as parameters, come from a second analysis with no
-    taper. Reference: Hamill and Snyder (2000); Wang et al. (2013).
+    taper. A leaf that the taper's `variables` name has an analysis of its own too, in which each
+    observation's variance is divided by its weight on that leaf.
+    Reference: Hamill and Snyder (2000); Wang et al. (2013).
 
     `std` is the ensemble's spread, of which B is no part. `log_likelihood` is the joint density
     under the hybrid covariance, and `innovation_std` leaves ρ out; as in `da.Var3D`, both are
@@ -108,17 +113,26 @@ class EnVar(AbstractVariationalFilter):
         innovation, H = measurement.linearize(x)
         samples, width = self._samples(len(innovation)), X.size + len(innovation)
 
-        def minimize(local: Local | None) -> tuple[Float[Array, " n"], Outcome]:
+        def minimize(local: Local | None, strength: Array | None) -> tuple[Array, Outcome]:
             def hybrid(u: Float[Array, " n"]) -> Float[Array, " n"]:
                 return (1 - self.weight) * B.mv(u) + self.weight * _tapered_mv(X, local, u)
 
-            return self._minimize(measurement, x, hybrid, samples, width)
+            def residual(increment: Float[Array, " n"]) -> Float[Array, " m"]:
+                r = whitened_residual(measurement, x + increment)
+                return r if strength is None else safe_sqrt(strength) * r
 
-        increment, outcome = minimize(evidence.local)
-        if evidence.local is not None and not all(evidence.local.placement.layers):
-            placement, (untapered, other) = evidence.local.placement, minimize(None)
-            increment = placement.join(placement.split(increment)[0], placement.split(untapered)[1])
-            effort = outcome.minimum.effort.worst(other.minimum.effort)
+            return self._minimize(measurement, residual, hybrid, samples, width)
+
+        increment, outcome = minimize(local := evidence.local, None)
+        if local is not None:
+            parts, effort = [], outcome.minimum.effort
+            for block in local.partition.blocks:
+                own = increment
+                if block.stratum is None or block.weighted:
+                    own, other = minimize(local if block.stratum else None, local.strength(block))
+                    effort = effort.worst(other.minimum.effort)
+                parts.append(local.partition.take(block, own))
+            increment = local.partition.join(parts)
             outcome = dataclasses.replace(outcome, minimum=outcome.minimum._replace(effort=effort))
         static = variances(lambda v: H(B.sqrt_mv(v)), jnp.zeros(B.rank, x.dtype), samples, width)
         expected = (1 - self.weight) * static + self.weight * jnp.sum(H(X.T) ** 2, axis=1)
@@ -128,15 +142,12 @@ class EnVar(AbstractVariationalFilter):
         return Members(members), self._info(measurement, innovation, expected, outcome, samples)
 
     def _minimize(
-        self, measurement: Measurement, x: Array, cov: Map, samples: int | None, width: int
+        self, measurement: Measurement, residual: Map, cov: Map, samples: int | None, width: int
     ) -> tuple[Float[Array, " n"], Outcome]:
-        """The increment to the background `x`, whose covariance is the operator `cov`."""
-
-        def residual(increment: Float[Array, " n"]) -> Float[Array, " m"]:
-            return whitened_residual(measurement, x + increment)
-
+        """The increment that fits the `residual`, if the background has the covariance `cov`."""
+        x = jnp.zeros(measurement.model.size, measurement.model.dtype)
         solver = self._solver(measurement.model)
-        minimum = gauss_newton(residual, jnp.zeros_like(x), solver, self.outer_loops, cov)
+        minimum = gauss_newton(residual, x, solver, self.outer_loops, cov)
         increment = cov(minimum.control)
         r, J = linearize(residual, increment)
         Jt = transposed(J, x)
@@ -162,9 +173,18 @@ def _tapered_mv(
     """
     if local is None:
         return (X @ u) @ X
-    placement = local.placement
-    (placed, rest), (u_placed, u_rest) = placement.split(X), placement.split(u)
-    summed, placeless = jnp.sum(placed * u_placed[None], axis=1), rest @ u_rest
-    ones = jnp.ones((1, placement.places), u.dtype)
-    smoothed, _ = tapered_product(local.neighborhood(AMONG_POINTS), ones[None], ones, summed.T)
-    return placement.join(jnp.sum(placed * smoothed, axis=0), placeless @ rest)
+    partition, strata = local.partition, strata_of(local.partition)
+    parts = [(block, partition.take(block, X)) for block in partition.blocks]
+    sums = {}  # of x ∘ u at each site of a stratum, or over the elements that have no place
+    for block, x in parts:
+        sums[block.stratum] = sums.get(block.stratum, 0) + (x * partition.take(block, u)[None]).sum(
+            1
+        )
+    joined = jnp.concatenate([sums[stratum] for stratum in strata], axis=1)
+    ones = jnp.ones((1, joined.shape[1]), u.dtype)
+    smoothed, _ = tapered_product(local.neighborhood(AMONG_POINTS), ones[None], ones, joined.T)
+    ends = np.cumsum([sums[stratum].shape[1] for stratum in strata])
+    sums |= zip(strata, jnp.split(smoothed, ends[:-1], axis=2), strict=True)
+    return partition.join(
+        [(x * sums[b.stratum]).sum(0) if b.stratum else sums[None] @ x for b, x in parts]
+    )

@@ -61,6 +61,9 @@ class Var3D(AbstractVariationalFilter, init=False):
     def _about(self, model: FlatSystem, mean: Float[Array, " n"]) -> Marginals:
         return Marginals(mean, model.covariance("background", self.background).diag())
 
+    def _read(self, model: FlatSystem, estimate: Marginals, cycle: Cycle) -> Float[Array, " m"]:
+        return Measurement.of(model, cycle, at=None).predict(estimate.mean)
+
     def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Marginals:
         return self._about(model, prior.moments()[0])
 

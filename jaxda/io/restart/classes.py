@@ -16,6 +16,7 @@ from jaxda.core.operators import NonAdditive, OpaqueFunction, PerUnitTime, Selec
 from jaxda.core.priors import Ensemble, Gaussian
 from jaxda.core.space.geometry import Grid, LatLon, Points
 from jaxda.core.space.interpolate import Interpolate
+from jaxda.core.space.layers import Layers
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
 from jaxda.core.time.times import Clock
@@ -45,7 +46,7 @@ _IN_A_STATE = (
 )  # fmt: skip
 _IN_A_USERS_STATE = (
     Diagonal, Dense, LowRank, Spectral, BlockDiagonal, Gaussian, Ensemble, Grid, Points, LatLon,
-    System, Select, Interpolate, NonAdditive, PerUnitTime, BlackBox, Observations, Cycle,
+    Layers, System, Select, Interpolate, NonAdditive, PerUnitTime, BlackBox, Observations, Cycle,
     RTPS, RTPP, AdaptiveInflation, Trajectory, Info, FiniteSizeInfo, ParticleInfo, IterationInfo,
     UnscentedInfo, AdaptiveInfo, VariationalInfo, *built_in_filters(),
 )  # fmt: skip
@@ -54,7 +55,7 @@ CLASSES: dict[str, type] = {kind.__name__: kind for kind in _IN_A_STATE + _IN_A_
 CLASSES["_Function"] = OpaqueFunction
 NAMES = {kind: name for name, kind in CLASSES.items()}
 
-TRANSIENT = {(State, "plan"), (State, "_mesh"), (System, "_mesh")}
+TRANSIENT = {(State, "plan"), (State, "_mesh"), (State, "_readings"), (System, "_mesh")}
 """Fields that belong to one run and not to its outcome. They are loaded as None, or dropped."""
 
 
