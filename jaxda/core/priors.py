@@ -19,6 +19,7 @@ from jaxda.core.covariance.shorthand import (
     check_covariance,
     fit_covariance,
 )
+from jaxda.linalg.products import mean_of_rows
 
 
 def as_state(name: str, tree: Any) -> PyTree:
@@ -124,7 +125,7 @@ Prior = Gaussian | Ensemble
 
 def split_members(members: Float[Array, "N n"]) -> tuple[Float[Array, " n"], Float[Array, "N n"]]:
     """The mean, and anomalies X scaled so that Xᵀ X is the sample covariance."""
-    mean = members.mean(0)
+    mean = mean_of_rows(members)
     return mean, (members - mean[None]) * (len(members) - 1) ** -0.5
 
 

@@ -17,6 +17,7 @@ from jaxda.core.priors import Ensemble, Gaussian, Prior, split_members
 from jaxda.core.system import System
 from jaxda.core.time.times import Clock
 from jaxda.linalg.guards import safe_sqrt
+from jaxda.linalg.products import mean_of_rows
 
 
 class AbstractEstimate(eqx.Module):
@@ -80,11 +81,12 @@ class Members(AbstractEstimate):
 
     @property
     def mean(self) -> Float[Array, " n"]:
-        return self.members.mean(-2)
+        return mean_of_rows(self.members)
 
     @property
     def variance(self) -> Float[Array, " n"]:
-        return self.members.var(-2, ddof=1)
+        count = self.members.shape[-2]
+        return mean_of_rows((self.members - self.mean[..., None, :]) ** 2) * (count / (count - 1))
 
     def covariance(self) -> AbstractCovariance:
         return LowRank(split_members(self.members)[1].T)

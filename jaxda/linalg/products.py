@@ -1,11 +1,12 @@
-"""Matrix products that stay cheap when the matrices are tiny."""
+"""Matrix products and means, in the forms that XLA runs fastest."""
 
 import functools
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 TINY = 6  # up to this size, calling a matrix kernel costs more than the arithmetic
+LONG = 256
 
 
 def product(*factors: Array) -> Array:
@@ -21,3 +22,10 @@ def _pair(a: Array, b: Array) -> Array:
         return a @ b
     columns = a if b.ndim == 1 else a[:, :, None]
     return functools.reduce(jnp.add, (columns[:, k] * b[k][None] for k in range(len(b))))
+
+
+def mean_of_rows(A: Float[Array, "*batch N n"]) -> Float[Array, "*batch n"]:
+    """The mean along the next to last axis. For long rows, a product is several times faster."""
+    if A.shape[-1] < max(LONG, A.shape[-2]):
+        return A.mean(-2)
+    return jnp.matmul(jnp.ones(A.shape[-2], A.dtype), A, precision="highest") / A.shape[-2]

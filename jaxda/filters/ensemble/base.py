@@ -21,6 +21,7 @@ from jaxda.filters.base import AbstractFlatFilter, require_key
 from jaxda.filters.ensemble.inflation import AbstractInflation, Fixed, as_inflation
 from jaxda.filters.ensemble.smoother import EnsembleSmoother, Revision
 from jaxda.filters.state import AbstractEstimate, Members
+from jaxda.linalg.products import mean_of_rows
 from jaxda.linalg.rotation import mean_preserving_rotation
 from jaxda.localization.neighbors import Pairing
 from jaxda.localization.tables import Tables
@@ -146,7 +147,7 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
     def _evidence(
         self, model: FlatSystem, members: Float[Array, "N n"], cycle: Cycle, tables: Tables | None
     ) -> Evidence:
-        measurement = Measurement.of(model, cycle, at=members.mean(0))
+        measurement = Measurement.of(model, cycle, at=mean_of_rows(members))
         return self.evidence(measurement, *measurement.sample(members), tables)
 
     def _rotation(self, key: Key, members: Float[Array, "N n"]) -> Float[Array, "N N"] | None:
@@ -185,4 +186,4 @@ def moved(
 ) -> Float[Array, "N n"]:
     """The members with their mean moved and with new anomalies, in the elements that `changed`."""
     X = X if rotation is None else rotation @ X
-    return jnp.where(changed, join_members(members.mean(0) + increment, X), members)
+    return jnp.where(changed, join_members(mean_of_rows(members) + increment, X), members)

@@ -33,6 +33,13 @@ def ladder(dtype: np.dtype) -> Float[np.ndarray, " levels"]:
     return np.append(2 ** np.arange(-4, np.log2(largest), 0.25), largest).astype(dtype)
 
 
+def level_of(norm: Float[Array, ""]) -> Int[Array, ""]:
+    """The lowest level that covers `norm`; above the last, the number of levels."""
+    bounds = ladder(norm.dtype)
+    level = jnp.clip(jnp.ceil(4 * (jnp.log2(norm) + 4)), 0, len(bounds) - 1).astype(jnp.int32)
+    return jnp.where(norm > bounds[-1], len(bounds), level)
+
+
 def series_terms(bound: float, dtype: np.dtype) -> int:
     """How many terms reach `tolerance`, rounded up to an even number."""
     decay = bound / (np.sqrt(1 + bound) + 1) ** 2
@@ -58,8 +65,7 @@ def root_and_inverse(
 ) -> Float[Array, "2 r layers P"]:
     """(I + G)^(-1/2) x and (I + G)⁻¹ x, for positive semidefinite G that `level` covers."""
     bound = jnp.asarray(ladder(x.dtype))[level]
-    eye = jnp.broadcast_to(jnp.eye(len(G), dtype=G.dtype)[:, :, None], G.shape)
-    return _series(4 / bound * G - 2 * eye, x, level)
+    return _series(4 / bound * G - 2 * np.eye(len(G), dtype=G.dtype)[:, :, None], x, level)
 
 
 @jax.custom_jvp

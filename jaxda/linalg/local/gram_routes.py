@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxda.linalg.dense.inverse_root import by_newton_schulz
@@ -12,20 +13,20 @@ from jaxda.linalg.local.routes import Route
 from jaxda.linalg.local.tridiagonal import by_matrices, by_reflections
 
 _Matrices = Float[Array, "P r r"]
-_Analysis = tuple[Float[Array, "P layers"], Float[Array, "P layers r"]]
+_Analysis = tuple[Float[Array, "layers P"], Float[Array, "r layers P"]]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @full_precision
 def analyze_by(
     route: Route,
-    G: _Matrices,
-    pull: Float[Array, "P r"],
-    x: Float[Array, "P layers r"],
+    G: Float[Array, "r r P"],
+    pull: Float[Array, "r P"],
+    x: Float[Array, "r layers P"],
     norm: Float[Array, ""],
 ) -> _Analysis:
-    """The increment x (I + G)⁻¹ `pull` and the factor x (I + G)^(-1/2). `norm` bounds each G."""
-    V, portable = _stack(pull, x), functools.partial(by_newton_schulz, norm=norm)
+    """The increment xᵀ (I + G)⁻¹ `pull` and the factor (I + G)^(-1/2) x. `norm` bounds each G."""
+    G, V, portable = G.T, _stack(pull, x), functools.partial(by_newton_schulz, norm=norm)
     if route is Route.NEWTON_SCHULZ:
         return _unstack(portable(G, V))
     # A program traced on a CPU may be exported to a platform that has no tridiagonal form.
@@ -42,20 +43,20 @@ def _analyze_by_jvp(route: Route, primals: tuple, tangents: tuple) -> tuple[_Ana
     harmless at any order.
     """
     (G, pull, x, _), (dG, dpull, dx, _) = primals, tangents
-    C = G + jnp.eye(G.shape[-1], dtype=G.dtype)[None]
+    C = G.T + np.eye(len(G), dtype=G.dtype)[None]
     U, values = jax.lax.linalg.eigh(jax.lax.stop_gradient(C), symmetrize_input=False)
     Z = _inverse_root(C, U, jnp.sqrt(values))
     Y = _stack(pull, x) @ Z
-    dY = (_stack(dpull, dx) - Y @ _root_change(C @ Z, dG, U, jnp.sqrt(values))) @ Z
+    dY = (_stack(dpull, dx) - Y @ _root_change(C @ Z, dG.T, U, jnp.sqrt(values))) @ Z
     return analyze_by(route, *primals), jax.jvp(_unstack, (Y,), (dY,))[1]
 
 
 def _stack(pull: Array, x: Array) -> Float[Array, "P 1+layers r"]:
-    return jnp.concatenate([pull[:, None], x], axis=1)
+    return jnp.concatenate([pull[:, None], x], axis=1).T
 
 
 def _unstack(Y: Float[Array, "P 1+layers r"]) -> _Analysis:
-    return jnp.einsum("plr,pr->pl", Y[:, 1:], Y[:, 0]), Y[:, 1:]
+    return jnp.einsum("plr,pr->lp", Y, Y[:, 0])[1:], Y[:, 1:].T
 
 
 @jax.custom_jvp

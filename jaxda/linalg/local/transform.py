@@ -10,16 +10,17 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxda.linalg.control import batch_max
 from jaxda.linalg.dense.transform import transform_by_svd
 from jaxda.linalg.guards import full_precision, safe_sqrt
-from jaxda.linalg.local.chebyshev import ladder, root_and_inverse
+from jaxda.linalg.local.chebyshev import level_of, root_and_inverse
 from jaxda.linalg.local.gram_routes import analyze_by
 from jaxda.linalg.local.routes import Route, routes_by_level
 
 _ACCELERATOR_BATCH_ELEMENTS = 2**26
+_CACHED_ELEMENTS = 2**15  # an array of this size stays in a core's own cache
 
 
 def patch_size(platform: str) -> int:
@@ -54,14 +55,15 @@ def local_transform(
     if d.size == 0 or neighbors.size == 0:
         return jnp.zeros_like(X[0]), X, jnp.zeros(places, bool)
 
-    # With the members last, each gather copies whole rows.
-    states, sensors = jax.lax.optimization_barrier((X.T, jnp.concatenate([S, d[None]]).T))
+    sensors = jnp.concatenate([S, d[None]])
+    shapes = rank, layers, neighbors.shape[1], points.size
+    best = routes_by_level(*shapes, X.dtype, jax.default_backend())
 
     def analyze(rows: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        x, weights = _take(states, rows[0]), weigh(*rows).astype(X.dtype)
-        increment, factor = _analyze_patch(x, _take(sensors, rows[1]).T, weights.T)
-        reached = weights @ jnp.ones_like(weights[0]) != 0
-        return increment, jnp.where(reached[:, None, None], factor, x), reached
+        x, weights = _take(X, rows[0]), weigh(*rows).astype(X.dtype).T
+        increment, factor = _analyze_patch(best, x, _take(sensors, rows[1]), weights)
+        reached = np.ones(len(weights), X.dtype) @ weights != 0
+        return increment, jnp.where(reached[None, None], factor, x), reached
 
     batch = _patches_at_a_time(rank, layers, points.shape[1], neighbors.shape[1])
     analyze = jax.checkpoint(analyze, prevent_cse=False)
@@ -69,65 +71,69 @@ def local_transform(
 
     slots = jnp.arange(places, dtype=jnp.int32)
     slots = slots.at[jnp.ravel(points)[:places]].set(slots, unique_indices=True)
+    return jax.tree.map(lambda a: _take(_joined(a), slots), (increment, factor, reached))
 
-    def unpatch(values: Array) -> Array:
-        return _take(jax.lax.collapse(values, 0, 2), slots)
 
-    barrier = jax.lax.optimization_barrier
-    return unpatch(increment).T, barrier(barrier(unpatch(factor)).T), unpatch(reached)
+def _joined(parts: Shaped[Array, "parts *shape P"]) -> Shaped[Array, "*shape parts*P"]:
+    return jax.lax.collapse(jnp.moveaxis(parts, 0, -2), -2)
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def _take(values: Array, indices: Array) -> Array:
-    """Gather rows. Padding reads the last, which its zero weight cancels."""
-    return jnp.take(values, indices, axis=0, mode="clip")
+    """Gather along the last axis. Padding reads the last entry, which its zero weight cancels."""
+    return jnp.take(values, indices, axis=-1, mode="clip")
 
 
 def _patches_at_a_time(rank: int, layers: int, P: int, K: int) -> int | None:
     """One on a CPU, so that it stays in cache; on an accelerator, as many as fill it."""
-    if jax.default_backend() == "cpu":
+    if _on_cpu():
         return None
     elements = rank * (rank * (P + K) + P * (K + layers))
     return max(1, _ACCELERATOR_BATCH_ELEMENTS // elements)
 
 
 def _analyze_patch(
-    x: Float[Array, "P layers r"], rows: Float[Array, "r+1 K"], weights: Float[Array, "K P"]
-) -> tuple[Float[Array, "P layers"], Float[Array, "P layers r"]]:
-    """The increment and the factor, by the route that costs least. `rows` is S above d."""
-    (_, layers, rank), dtype = x.shape, x.dtype
-    best = routes_by_level(rank, layers, len(weights), dtype, jax.default_backend())
+    best: tuple[Route, ...],
+    x: Float[Array, "r layers P"],
+    rows: Float[Array, "r+1 K"],
+    weights: Float[Array, "K P"],
+) -> tuple[Float[Array, "layers P"], Float[Array, "r layers P"]]:
+    """The increment and the factor, by the `best` route for the norm. `rows` is S above d."""
 
     def by_svd() -> tuple[Array, Array]:
         def analyze(x: Array, taper: Array) -> tuple[Array, Array]:
             tapered = rows * taper[None]
-            increment, factor = transform_by_svd(x.T, tapered[:-1], tapered[-1])[:2]
-            return increment, factor.T
+            return transform_by_svd(x, tapered[:-1], tapered[-1])[:2]
 
-        return jax.vmap(analyze)(x, safe_sqrt(weights).T)
+        return jax.vmap(analyze, in_axes=-1, out_axes=-1)(x, safe_sqrt(weights))
 
     if set(best) == {Route.SVD}:
         return by_svd()
 
-    # `products[pair[i, j]]` is each place's weighted inner product of rows i and j.
-    first, second = np.triu_indices(len(rows))
-    pair = np.zeros((len(rows), len(rows)), np.int32)
-    pair[first, second] = pair[second, first] = np.arange(len(first))
-    products = (rows[first] * rows[second]) @ weights
+    products, pair = _inner_products(rows, weights)
     gram, pull = pair[:-1, :-1], pair[-1, :-1]
 
     # A NaN needs no level, since any route passes it on. Under `vmap` the batch shares one.
-    copies = np.bincount(gram.ravel(), minlength=len(first)).astype(dtype)
+    copies = np.bincount(gram.ravel(), minlength=len(products)).astype(x.dtype)
     squares = copies @ jax.lax.stop_gradient(products) ** 2
     norm = jnp.sqrt(jnp.max(jnp.where(squares > 0, squares, 0)))
-    level = batch_max(jnp.sum(norm > ladder(dtype), dtype=jnp.int32))
+    level = batch_max(level_of(norm))
 
     def by_series() -> tuple[Array, Array]:
-        factor, solved = root_and_inverse(products[gram], x.T, level)
-        return jnp.sum(solved * products[pull][:, None], axis=0).T, factor.T
+        factor, solved = root_and_inverse(products[gram], x, level)
+        return jnp.sum(solved * products[pull][:, None], axis=0), factor
 
     def by_gram(route: Route) -> tuple[Array, Array]:
-        each = jax.lax.optimization_barrier(products.T)
-        return analyze_by(route, each[:, gram], each[:, pull], x, norm)
+        def analyze(products: Array, x: Array) -> tuple[Array, Array]:
+            return analyze_by(route, products[gram], products[pull], x, norm)
+
+        if _on_cpu() and gram.size * x.shape[2] > 2 * _CACHED_ELEMENTS and x.shape[2] % 8 == 0:
+            eights = (jnp.moveaxis(a.reshape(*a.shape[:-1], -1, 8), -2, 0) for a in (products, x))
+            return jax.tree.map(_joined, jax.lax.map(lambda a: analyze(*a), tuple(eights)))
+        return analyze(products, x)
 
     def branch(route: Route) -> Callable[[], tuple[Array, Array]]:
         if route is Route.SERIES:
@@ -137,3 +143,22 @@ def _analyze_patch(
     routes = list(dict.fromkeys(best))
     chosen = jnp.asarray([routes.index(route) for route in best], jnp.int32)[level]
     return jax.lax.switch(chosen, [branch(route) for route in routes])
+
+
+def _inner_products(
+    rows: Float[Array, "n K"], weights: Float[Array, "K P"]
+) -> tuple[Float[Array, "pairs P"], Int[np.ndarray, "n n"]]:
+    """`products` and `pair`: `products[pair[i, j]]` is each place's product of rows i and j."""
+    pairs = np.array(np.triu_indices(len(rows)), np.int32)
+    pair, count = np.zeros((len(rows), len(rows)), np.int32), pairs.shape[1]
+    pair[pairs[0], pairs[1]] = pair[pairs[1], pairs[0]] = np.arange(count)
+
+    def multiply(pairs: Int[Array, "2 some"] | np.ndarray) -> Array:
+        first, second = (jnp.take(rows, index, axis=0, mode="clip") for index in pairs)
+        return first * second @ weights
+
+    chunks = min(count * len(weights) // _CACHED_ELEMENTS, count // 64)
+    if chunks < 2 or not _on_cpu():
+        return multiply(pairs), pair
+    chunked = np.pad(pairs, ((0, 0), (0, -count % chunks))).reshape(2, chunks, -1).swapaxes(0, 1)
+    return jax.lax.collapse(jax.lax.map(multiply, chunked), 0, 2), pair

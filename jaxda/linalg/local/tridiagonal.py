@@ -18,21 +18,30 @@ from jaxda.linalg.iterative.solve import inverse_sqrt_poles
 
 def by_reflections(G: Float[Array, "P r r"], V: Float[Array, "P k r"]) -> Float[Array, "P k r"]:
     """For few vectors: reflect them one reflector at a time, and solve for each pole."""
-    packed, diagonal, off, scales = jax.lax.linalg.tridiagonal(G)
-    reflectors = (jnp.tril(packed, -2) + jnp.eye(G.shape[-1], k=-1, dtype=G.dtype)[None]).T[:-1]
+    packed, diagonal, off, scales = jax.lax.linalg.tridiagonal(G.mT)
+    first = np.eye(G.shape[-1], k=-1, dtype=G.dtype)[None]
+    reflectors = jnp.where(np.tri(G.shape[-1], k=-2, dtype=bool)[None], packed, first).T
+    scales = jnp.pad(scales.T, ((0, 1), (0, 0)))
 
-    def reflect(Z: Float[Array, "r k P"], step: tuple[Array, Array]) -> tuple[Array, None]:
-        h, scale = step[0][:, None], step[1][None]
-        return Z - h * (scale * jnp.sum(h * Z, axis=0))[None], None
+    def reflect(Z: Float[Array, "r k P"], start: int, step: int) -> Array:
+        """Each pass ends with the next one's inner products, or XLA would repeat them by row."""
 
-    Z, _ = jax.lax.scan(reflect, V.T, (reflectors, scales.T))
-    Z = _solve(*_factor(diagonal.T, off.T), Z)
-    return jax.lax.scan(reflect, Z, (reflectors, scales.T), reverse=True)[0].T
+        def once(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            i = start + step * done
+            Z = state[0] - reflectors[i - step][:, None] * state[1][None]
+            return Z, scales[i][None] * sum(
+                h[None] * z for h, z in zip(reflectors[i], Z, strict=True)
+            )
+
+        return jax.lax.fori_loop(0, len(Z), once, (Z, jnp.zeros_like(Z[0])))[0]
+
+    Z = _solve(*_factor(diagonal.T, off.T), reflect(V.T, 0, 1))
+    return reflect(Z, len(Z) - 2, -1).T
 
 
 def by_matrices(G: Float[Array, "P r r"], V: Float[Array, "P k r"]) -> Float[Array, "P k r"]:
     """For many vectors: form Q and the inverse root of I + T, and multiply."""
-    packed, diagonal, off, scales = jax.lax.linalg.tridiagonal(G)
+    packed, diagonal, off, scales = jax.lax.linalg.tridiagonal(G.mT)
     Q = jax.lax.linalg.householder_product(packed[:, 1:, :-1], scales)  # from row and column 1 on
     Z = jnp.concatenate([V[..., :1], V[..., 1:] @ Q], axis=-1)
     Z = Z @ _inverse(*_factor(diagonal.T, off.T))
@@ -89,7 +98,7 @@ def _inverse(
 
     Above the diagonal, entry (i, j) of one inverse is entry (j, j) times ratios i to j - 1. With
     running products of the ratios that is u[i] v[j], and the sum over poles is a matrix product.
-    The products start anew for each block of rows, before they can underflow.
+    The products start anew in each block of rows, before they can underflow.
     """
     r, _, P = scales.shape
     limits = jnp.finfo(scales.dtype)
@@ -97,19 +106,20 @@ def _inverse(
     size = -(-r // blocks)
     ratios = jnp.where(jnp.abs(ratios) < limits.eps, limits.eps, ratios)
 
-    def up(entry: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        entry = row[0] + row[1] ** 2 * entry
-        return entry, entry
+    def up(below: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
+        scale, ratio, ends_block = row
+        entry, u = scale + ratio**2 * below[0], ratio * jnp.where(ends_block, 1, below[1])
+        return (entry, u), (u, entry / u)
 
-    def along(running: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        running = jnp.where(row[0], 1, running)
-        return running * row[1], running
+    start, ends = jnp.ones_like(scales[0]), np.arange(1, r + 1) % size == 0
+    _, both = jax.lax.scan(up, (0 * start, start), (scales, ratios, ends), reverse=True)
+    padding = (0, blocks * size - r), (0, 0), (0, 0)
+    u, v = (jnp.pad(rows, padding).reshape(blocks, size, -1, P) for rows in both)
+    u, v = u.transpose(3, 0, 1, 2), v.transpose(3, 2, 0, 1)
 
-    _, diagonal = jax.lax.scan(up, jnp.zeros_like(scales[0]), (scales, ratios), reverse=True)
-    begins = (np.arange(r)[:, None] == size * np.arange(blocks))[:, :, None, None]
-    start = jnp.zeros((blocks, *scales.shape[1:]), scales.dtype)
-    _, running = jax.lax.scan(along, start, (begins, ratios[:, None]))
-    rows = np.minimum(np.arange(blocks * size), r - 1).reshape(blocks, size)
-    u, v = 1 / running[rows, rows // size], running * diagonal[:, None]
-    upper = jnp.einsum("bisp,jbsp->pbij", u, v).reshape(P, -1, r)[:, :r]
+    # From a block of rows to a later one of columns: the whole products of the blocks passed.
+    later = ~np.tri(blocks, dtype=bool)[None, :, None]
+    passed = jnp.cumprod(jnp.where(later, u[:, None, :, 0].mT, 1), axis=3)
+    upper = u @ jax.lax.collapse(v[:, None] * passed[..., None], 3)
+    upper = jax.lax.collapse(upper, 1, 3)[:, :r, :r]
     return jnp.where(np.tri(r, dtype=bool)[None], upper.mT, upper)

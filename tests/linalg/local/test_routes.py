@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxda.linalg.local import transform
-from jaxda.linalg.local.chebyshev import LARGEST_BOUND, ladder
+from jaxda.linalg.local.chebyshev import LARGEST_BOUND, ladder, level_of
 from jaxda.linalg.local.routes import Route, routes_by_level
 from tests.linalg.local.problem import (
     assert_analysis,
@@ -25,7 +25,7 @@ FLOAT64 = np.dtype(float)
 def route(request, monkeypatch):
     """Take this route wherever it is valid. Beyond that, the series would give a wrong answer."""
 
-    def forced(rank, layers, sensors, dtype, platform):
+    def forced(rank, layers, sensors, places, dtype, platform):
         return (request.param,) * (len(ladder(dtype)) + 1)
 
     monkeypatch.setattr(transform, "routes_by_level", forced)
@@ -70,18 +70,35 @@ def test_a_second_derivative_survives_tied_eigenvalues(route):
 
 
 def test_the_choice_follows_the_shapes():
-    few, many = (routes_by_level(40, layers, 200, FLOAT64, "cpu") for layers in (1, 30))
+    few, many = (routes_by_level(40, layers, 200, 1024, FLOAT64, "cpu") for layers in (1, 30))
     assert few[0] is Route.SERIES and few[-2] is not Route.SERIES
     assert Route.SERIES not in many
     assert few.index(Route.SVD) == many.index(Route.SVD) == len(ladder(FLOAT64))
-    assert set(routes_by_level(200, 1, 3, FLOAT64, "cpu")) == {Route.SVD}
+    assert set(routes_by_level(200, 1, 3, 1024, FLOAT64, "cpu")) == {Route.SVD}
+    assert set(routes_by_level(20, 1, 20, 64, FLOAT64, "cpu")) == {Route.SERIES, Route.SVD}
+
+
+def test_a_level_is_the_lowest_that_covers_the_norm():
+    norms = np.append(np.geomspace(1e-3, 1e6, 200), [0, np.inf])
+    assert_array_equal(jax.vmap(level_of)(norms), np.searchsorted(ladder(FLOAT64), norms))
+
+
+@pytest.mark.parametrize("route", [Route.MATRICES], indirect=True)
+def test_a_patch_too_large_for_the_cache_is_taken_in_parts(route):
+    rng, (r, places, m) = np.random.default_rng(0), (70, 16, 40)
+    arguments = [rng.normal(size=shape) for shape in [(r, 2, places), (r, m), m]]
+    arguments.append(rng.random((places, m)))
+    X, S, d, weights = map(jax.numpy.asarray, arguments)
+    tables = rng.permutation(places)[None], np.arange(m)[None]
+    analyze = jax.jit(lambda: transform.local_transform(X, S, d, *tables, lambda p, k: weights[p]))
+    assert_analysis(analyze(), arguments, 1e-10)
 
 
 @pytest.mark.parametrize("dtype", [np.dtype("float32"), FLOAT64])
 def test_no_route_is_taken_beyond_its_range(dtype):
     for rank in (1, 2, 3, 10, 40, 160):
         for layers, sensors in [(1, 1), (1, 5000), (30, 50), (1000, 200)]:
-            routes = np.array(routes_by_level(rank, layers, sensors, dtype, "cpu"))
+            routes = np.array(routes_by_level(rank, layers, sensors, 1024, dtype, "cpu"))
             assert routes[-1] is Route.SVD
             assert Route.SERIES not in routes[:-1][ladder(dtype) > LARGEST_BOUND]
             assert rank > 2 or not {Route.REFLECTIONS, Route.MATRICES} & set(routes)
