@@ -231,7 +231,7 @@ def _places(lines: _Lines, at: np.ndarray) -> dict[str, np.ndarray]:
         lines.require((x >= 0) & (x <= 1), at + 1, "a position from 0 to 1")
         return {"x": x}
     lon, lat, level, code = lines.floats(at + 1, 4, "a longitude, a latitude, a level and its code")
-    inside = (np.abs(lon) < 2 * np.pi + 1e-6) & (np.abs(lat) < np.pi / 2 + 1e-6)
+    inside = (np.abs(lon) < 2 * np.pi + 1e-3) & (np.abs(lat) < np.pi / 2 + 1e-3)
     lines.require(inside, at + 1, "a longitude and a latitude in radians")
     lines.require(np.isin(code, list(_CODES)), at + 1, "a level with a code from -2 to 4")
     return {

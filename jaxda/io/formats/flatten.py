@@ -37,7 +37,7 @@ def flatten(dataset: xr.Dataset, options: Options) -> tuple[Table, Options]:
     template = max((dataset[name] for name in values), key=lambda array: array.ndim)
     check_cells(repr(template.name), template.size, options)
     dims = set(template.dims)
-    dataset = dataset.squeeze([k for k, n in dataset.sizes.items() if n == 1 and k not in dims])
+    dataset = _with_one_position(dataset, dims)
     named: dict[str, Any] = dict(options)
     of = template.name
     others = dataset.drop_vars([name for name in values if name != of])
@@ -63,6 +63,13 @@ def flatten(dataset: xr.Dataset, options: Options) -> tuple[Table, Options]:
     units = {name: str(array.attrs.get("units", "")) for name, array in arrays.items()}
     attrs = {name: attributes(array) for name, array in arrays.items()}
     return Table(frame, units, attrs=attrs), Options(**named)
+
+
+def _with_one_position(dataset: xr.Dataset, dims: set[Hashable]) -> xr.Dataset:
+    """Make scalars of a latitude and a longitude that each have a dimension of one element."""
+    single = {dim for dim, size in dataset.sizes.items() if size == 1} - dims
+    places = [name for role in ("lat", "lon") for name in candidates(dataset, role, single)]
+    return dataset.squeeze(list({dim for name in places for dim in dataset[name].dims}))
 
 
 def _report_stray_positions(

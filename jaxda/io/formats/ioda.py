@@ -25,15 +25,15 @@ _LEVELS = {  # the conventions' units and directions, in the order in which one 
     "depthBelowWaterSurface": ("m", "down"),
     "height": ("m", "up"),
 }
+_CHANNELS = ("sensorChannelNumber", "sensor_channel")
 _STATIONS = ("stationIdentification", "station_id")
 _FATES = {"assimilated": 0, "withheld": 1, "outside domain": 4, "rejected": 10}
 
 
 def holds(file: netCDF4.Dataset) -> bool:
     """Whether a NetCDF file is laid out as IODA's are."""
-    return bool({"ObsValue", "DerivedObsValue"} & set(file.groups)) or (
-        "MetaData" in file.groups and any(dim in file.dimensions for dim in _LOCATIONS)
-    )
+    located = any(dim in file.dimensions for dim in _LOCATIONS)
+    return "ObsValue" in file.groups or (located and "MetaData" in file.groups)
 
 
 def table(file: netCDF4.Dataset, options: Options) -> tuple[Table, Options]:
@@ -99,10 +99,7 @@ def _rows(file: netCDF4.Dataset, variable: Any, dim: str, flags: list[str]) -> p
         )
     kinds = [name]
     if len(dims) == 2:
-        channels = _cells(file[dims[1]]) if dims[1] in file.variables else []
-        numbered = len(set(map(clean, channels)) - {""}) == variable.shape[1]
-        channels = channels if numbered else range(1, variable.shape[1] + 1)
-        kinds = [f"{name}_{clean(channel)}" for channel in channels]
+        kinds = [f"{name}_{channel}" for channel in _channels(file, dims[1], variable.shape[1])]
     columns: dict[str, Any] = {"kind": np.repeat(np.array(kinds, object), len(variable))}
     for group in ("ObsValue", "ObsError", *flags):
         other = file[group].variables.get(name) if group in file.groups else None
@@ -113,6 +110,17 @@ def _rows(file: netCDF4.Dataset, variable: Any, dim: str, flags: list[str]) -> p
             columns[group] *= (conversion(_unit(other), _unit(variable)) or (1, 0))[0]
     index = np.tile(np.arange(len(variable)), len(kinds))
     return pd.DataFrame(columns | {"units": _unit(variable)}, index)
+
+
+def _channels(file: netCDF4.Dataset, dim: str, size: int) -> list[str]:
+    """The instrument's numbers for its channels or, if the file has none, 1, 2 and so on."""
+    described = [file["MetaData"].variables.get(name) for name in _CHANNELS]
+    for variable in [file.variables.get(dim), *described]:
+        if variable is not None and variable.dimensions == (dim,):
+            numbers = [clean(number) for number in _cells(variable)]
+            if len(set(numbers) - {""}) == size:
+                return numbers
+    return [str(number) for number in range(1, size + 1)]
 
 
 def _metadata(

@@ -32,7 +32,8 @@ def table(dataset: xr.Dataset, options: Options) -> tuple[Table, Options]:
     code = clean(dataset.attrs.get("platform_code") or dataset.attrs.get("site_code") or "")
     roles = Options(value=values)
     stations = candidates(dataset, "station", set(dataset.dims))
-    if code and not any(dataset[name].size > 1 for name in stations):
+    ragged = any("instance_dimension" in v.attrs for v in dataset.variables.values())
+    if code and not ragged and not any(dataset[name].size > 1 for name in stations):
         dataset, roles["station"] = dataset.assign(platform_code=code), "platform_code"
     measured = None
     if options.get("level") is None:
@@ -52,6 +53,8 @@ def _along_time(dataset: xr.Dataset) -> xr.Dataset:
                 k: xr.Variable("TIME", v.values, v.attrs, v.encoding) for k, v in along.items()
             }
             dataset = dataset.drop_dims(dim).assign(moved)
+        elif dataset.sizes.get(dim) == 1:
+            dataset = dataset.squeeze(dim)
     return dataset
 
 
@@ -78,14 +81,18 @@ def _levels(
         return name in dataset.variables and name not in values
 
     def fits(name: str) -> bool:
-        return has(name) and set(dataset[name].dims) <= dims and bool(dataset[name].notnull().any())
+        spans = has(name) and dims - {"TIME"} <= set(dataset[name].dims) <= dims
+        return spans and bool(dataset[name].notnull().any())
 
+    axes = [str(k) for k in candidates(dataset, "level", dims) if k in dims]
+    if len(axes) == 1 and axes[0] not in ("HEIGHT_ABOVE_SENSOR", "DIST_ALONG_BEAMS"):
+        return dataset, axes[0], None
     nominal = dataset.attrs.get("instrument_nominal_depth")
     moored = str(dataset.attrs.get("featureType", "timeSeries")).startswith("timeSeries")
     single = moored and (not has("DEPTH") or dataset["DEPTH"].dims == ("TIME",))
     if single and not has("NOMINAL_DEPTH") and re.fullmatch(r"-?\d+\.?\d*", str(nominal)):
         dataset = dataset.assign(NOMINAL_DEPTH=((), float(str(nominal)), _DOWN))
-    if not has("NOMINAL_DEPTH") or "DEPTH" in dims.intersection(dataset.coords):
+    if not has("NOMINAL_DEPTH"):
         return dataset, next(filter(fits, ("DEPTH", "DEPH", "PRES")), None), None
     if "DIST_ALONG_BEAMS" in dims:
         raise ValueError(

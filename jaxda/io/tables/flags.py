@@ -108,7 +108,9 @@ class Screening:
 def screen(table: Table, columns: Columns, values: np.ndarray, options: Options) -> Screening:
     """Remove the values whose own flag, or that of their time or place, is not accepted."""
     owners = _flag_columns(table, columns, options)
-    accept = _accepted(options.get("accept"), [table.names[index] for index in owners])
+    of_places = {k for name in _places(columns) for k in _own_flags(table, name)}
+    of_values = [table.names[index] for index in owners if index not in of_places]
+    accept = _accepted(options.get("accept"), [table.names[index] for index in owners], of_values)
     result = Screening(values)
     for index, copies in owners.items():
         name = table.names[index]
@@ -127,12 +129,20 @@ def rejected_rows(table: Table, name: str, options: Options) -> np.ndarray:
     return rejected
 
 
-def _accepted(accept: object, names: list[str]) -> dict[str, set[str]]:
+def _places(columns: Columns) -> list[str]:
+    """What the flags of a record's time and place are named after."""
+    names = [*columns.time[:1], *columns.position, *as_list(columns.level)]
+    return names + ["position"] * bool(columns.position)
+
+
+def _accepted(accept: object, names: list[str], of_values: list[str]) -> dict[str, set[str]]:
+    """A plain list is for the values' own flags: a sound position may be flagged as nominal."""
     if accept is None:
         return {}
     if not names and as_list(accept) != ["all"]:
         raise ValueError("`accept` is given, but no column holds flags. Name one with `flag=`.")
-    given = accept if isinstance(accept, Mapping) else dict.fromkeys(names, accept)
+    usual = names if as_list(accept) == ["all"] else of_values or names
+    given = accept if isinstance(accept, Mapping) else dict.fromkeys(usual, accept)
     return {look_up(k, names, "accept"): set(map(_key, as_list(v))) for k, v in given.items()}
 
 
@@ -152,8 +162,8 @@ def _flag_columns(table: Table, columns: Columns, options: Options) -> dict[int,
     for copy, name in enumerate(columns.values):
         for index in _own_flags(table, name):
             owners.setdefault(index, []).append(copy)
-    places = [*columns.time[:1], *columns.position, *as_list(columns.level)]
-    for name in places + ["position"] * bool(columns.position):
+    places = _places(columns)
+    for name in places:
         owners |= dict.fromkeys(_own_flags(table, name), every)
     general = [k for k, name in enumerate(names) if flag_subject(name) == "" and k not in owners]
     general = [k for k in general if not table.attrs.get(names[k], {}).get("informative")]
@@ -206,6 +216,8 @@ def _apply(
             given = f"[{kept}]" if alone else f"{{{column.name!r}: [{kept}]}}"
             confirm = f"`accept={given}` to confirm" if kept else "`accept=` to the flags to keep"
             warn(f"{result.notes[-1]} Set {confirm}, or `accept='all'` to keep every value.")
+        elif True not in verdicts.values():
+            warn(f"{result.notes[-1]} That is all of them: check `accept=`.")
     elif None not in verdicts.values():
         result.notes.append(f"{column.name!r} left out no value.")
     unknown = {flag for flag, verdict in verdicts.items() if verdict is None}

@@ -41,7 +41,7 @@ def test_argo_errors_and_the_flags_of_a_place(tmp_path):
     assert_array_equal(surfaced.values, [25.5, 20.5, nan, nan, nan])
     with netCDF4.Dataset(path, "r+") as file:
         file["PRES_ADJUSTED_QC"][0, 1] = b"3"
-    options = {"value": "TEMP", "accept": [1, 8]}
+    options = {"value": "TEMP", "accept": {"PRES_QC": 1}}
     assert_array_equal(read_records(path, options).values, [25.5, nan, 24.5, 19.5, 12.5])
     from_file = da.io.read_observations(path, **options)
     assert_array_equal(
@@ -102,6 +102,35 @@ def test_a_drifter_with_flags_for_its_positions_and_levels_in_a_variable():
     assert_array_equal(obs.locations[::2, 0], [[1, 4], [3, 6]])
     with pytest.warns(UserWarning, match="no positions were read"):
         da.io.observations_from(data.drop_attrs(deep=False), value="TEMP", level=False, flag=False)
+
+
+def test_each_variable_of_a_mooring_has_its_own_levels(tmp_path):
+    data = mooring(
+        TEMP=(("TIME", "DEPTH_T", "LATITUDE"), np.ones((3, 2, 1))),
+        TEMP_QC=(("TIME", "DEPTH_T"), np.ones((3, 2))),
+        PRES=(("TIME", "DEPTH_T"), np.arange(6.0).reshape(3, 2)),
+        AIRT=("TIME", [1.0, 2, 3]),
+        POSITION_QC=("POSITION", [7]),
+    ).assign_coords(DEPTH_T=("DEPTH_T", [5.0, 9], DEPTH), DEPTH=("DEPTH", [30.0], DEPTH))
+    data.to_netcdf(path := tmp_path / "a.nc")
+    assert da.io.read_observations(path, value="TEMP", accept=1).names == ("PH at 5", "PH at 9")
+    assert read_records(path, {"value": "AIRT"}).levels is None
+    with pytest.warns(UserWarning, match="6 flagged 1 .* all of them"):
+        da.io.read_observations(path, value="TEMP", accept=2)
+
+
+def test_instruments_gathered_in_one_file_stay_apart():
+    data = xr.Dataset(
+        {
+            "TEMP": ("OBSERVATION", [20.0, 21, 15]),
+            "DEPTH": ("OBSERVATION", [10.5, 11, 9], DEPTH),
+            "TIME": ("OBSERVATION", [0.0, 1, 0]),
+            "instrument_index": ("OBSERVATION", [0, 0, 1], {"instance_dimension": "INSTRUMENT"}),
+            "NOMINAL_DEPTH": ("INSTRUMENT", [10.0, 10], DEPTH),
+        },
+        attrs=mooring().attrs,
+    )
+    assert_array_equal(da.io.observations_from(data, value="TEMP").values, [[20, 15], [21, nan]])
 
 
 @pytest.mark.parametrize("flag", [4, "bad data"])

@@ -32,9 +32,13 @@ def test_flags_with_no_declared_meaning_are_reported_until_some_are_accepted(rea
 
 
 def test_which_values_a_flag_speaks_of(read):
-    assert_array_equal(read("time,a,QF,b,QF\n1,2,1,3,4\n", accept=1).values, [[2, nan]])
-    assert_array_equal(read("time,a,b,flag\n1,2,3,4\n", accept=1).values, [[nan, nan]])
-    assert_array_equal(read("time,a,state\n1,2,4\n", flag="state", accept=1).values, [[nan]])
+    assert_array_equal(
+        read("time,a,QF,b,QF\n1,2,1,3,4\n2,5,4,6,1\n", accept=1).values, [[2, nan], [nan, 6]]
+    )
+    general = read("time,a,b,flag\n1,2,3,4\n2,2,3,1\n", accept=1)
+    assert_array_equal(general.values, [[nan, nan], [2, 3]])
+    named = read("time,a,state\n1,2,4\n2,3,1\n", flag="state", accept=1)
+    assert_array_equal(named.values, [[nan], [3]])
     placed = "time,lat,lon,position_qc,a\n1,2,3,good,4\n2,2,3,BAD,5\n"
     with pytest.warns(UserWarning, match=r"1 flagged bad.*accept=\['good'\]"):
         assert_array_equal(read(placed).values, [[4], [nan]])
