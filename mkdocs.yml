@@ -29,6 +29,7 @@ nav:
       - files.md
       - formats.md
       - own-model.md
+      - three-dimensions.md
       - update.md
       - restarts.md
   - Methods:

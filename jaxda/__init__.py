@@ -42,6 +42,7 @@ from jaxda.filters.variational.var3d import Var3D
 from jaxda.filters.variational.var4d import Var4D
 from jaxda.localization.taper import GaspariCohn
 from jaxda.models.ode import ODE
+from jaxda.run.analyze import analyze
 from jaxda.run.assimilate import assimilate, forecast
 from jaxda.run.esmda import esmda
 from jaxda.run.result import Result
@@ -112,6 +113,7 @@ __all__ = [
     "System",
     "Var3D",
     "Var4D",
+    "analyze",
     "assimilate",
     "bases",
     "cases",

@@ -42,6 +42,7 @@ class Evidence(eqx.Module):
         noise: The covariance of the observations' errors.
         observed: Which observations are there.
         local: What the analyses need in order to localize, or None. Its contents are not public.
+        predicted: Each member's own predictions, where the filter was handed them.
     """
 
     values: Float[Array, " m"]
@@ -50,6 +51,7 @@ class Evidence(eqx.Module):
     noise: AbstractCovariance
     observed: Bool[Array, " m"]
     local: Local | None = None
+    predicted: Float[Array, "r m"] | None = None
 
     @property
     def variance(self) -> Float[Array, " m"]:

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxda.analysis.domain import domain_pairing
 from jaxda.analysis.evidence import Evidence
@@ -284,9 +284,17 @@ def _sharded(filter: AbstractFilter, model: FlatSystem, estimate: Any) -> Any:
 
 def next_key(state: State) -> Key:
     """The key of the state's next forecast or update."""
-    if state.key is None:
-        return None
-    return jax.random.fold_in(jax.random.fold_in(state.key, _STREAM), state.count)
+    return key_for(state.key, state.count)
+
+
+def key_for(key: Key, count: Int[Array, ""] | int) -> Key:
+    """The key of a run's forecast or update, after `count` others."""
+    return None if key is None else jax.random.fold_in(jax.random.fold_in(key, _STREAM), count)
+
+
+def pairings_of(filter: AbstractFlatFilter, sensors: int) -> set[Pairing]:
+    """The neighbor tables that the filter needs in order to localize."""
+    return filter._pairings(sensors)
 
 
 def require_key(filter: AbstractFilter, key: Key, purpose: str) -> PRNGKeyArray:

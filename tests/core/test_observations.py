@@ -18,8 +18,9 @@ def test_masked_entries_are_never_taken_at_their_fill(given):
     obs = da.Observations([1, 2], given, variances=given, inputs=given)
     for array in (obs.values, obs.variances, obs.inputs):
         assert_array_equal(array, [[1, np.nan], [2, 3]])
+    obs = da.Observations([1, 2], np.ones((2, 2)), locations=given)  # it might be a level
     with pytest.raises(ValueError, match=r"`locations\[0, 1\]` is nan"):
-        da.Observations([1, 2], np.ones((2, 2)), locations=given)
+        da.KF().init(da.System(1.0, np.ones((2, 1)), obs_error=1.0), da.Gaussian(0.0, 1.0), obs)
     with pytest.raises(ValueError, match="is nan"):
         da.Points(given)
 

@@ -13,6 +13,7 @@ from jaxda.analysis.info import Info
 from jaxda.analysis.tapered import CROSS
 from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_choice, as_size
+from jaxda.core.base.layout import Layout
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Ensemble, Prior, join_members, split_members
@@ -140,6 +141,12 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
     ) -> tuple[Members, Info, Revision]:
         """`correct`, and for a smoother the same analysis of earlier members."""
         evidence = self._evidence(model, estimate.members, cycle, tables)
+        return self._update(model.layout, estimate, evidence, key)
+
+    def _update(
+        self, layout: Layout, estimate: Members, evidence: Evidence, key: Key
+    ) -> tuple[Members, Info, Revision]:
+        """`_assimilate`, once the members have been observed. It needs no system."""
         analysis = self.analyze(split_members(estimate.members)[1], evidence, key)
         estimate, revision = self._conclude(estimate, analysis, evidence, evidence, key)
         return estimate, evidence.info(analysis), revision
@@ -175,6 +182,14 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
 
         members = moved(estimate.members, analysis.increment, factor, rotation, changed)
         return Members(members, memory), revision
+
+
+def updated(
+    filter: AbstractEnsembleFilter, layout: Layout, members: Float[Array, "N n"],
+    evidence: Evidence, key: Key,
+) -> Float[Array, "N n"]:  # fmt: skip
+    """The members after the filter's update."""
+    return filter._update(layout, Members(members), evidence, key)[0].members
 
 
 def moved(

@@ -6,18 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxda.analysis.evidence import Evidence
 from jaxda.analysis.info import Info
 from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_setting
-from jaxda.core.flat import FlatSystem
+from jaxda.core.base.layout import Layout
 from jaxda.core.priors import split_members
-from jaxda.core.time.cycle import Cycle
 from jaxda.filters.ensemble.etkf import AbstractGlobalFilter
 from jaxda.filters.ensemble.inflation import AbstractInflation
 from jaxda.filters.ensemble.smoother import Revision
 from jaxda.filters.state import Members
 from jaxda.linalg.dense.transform import decompose, transform_by_svd
-from jaxda.localization.tables import Tables
 
 MAX_STEPS = 10_000  # of a scalar iteration, which takes dozens unless two modes are merging
 
@@ -63,10 +62,9 @@ class EnKFN(AbstractGlobalFilter):
         )
         self.certainty = as_setting("certainty", certainty, above=0)
 
-    def _assimilate(
-        self, model: FlatSystem, estimate: Members, cycle: Cycle, tables: Tables | None, key: Key
+    def _update(
+        self, layout: Layout, estimate: Members, evidence: Evidence, key: Key
     ) -> tuple[Members, Info, Revision]:
-        evidence = self._evidence(model, estimate.members, cycle, tables)
         factor = finite_size_inflation(*evidence.whitened(), self.certainty)
         X, widened = (
             split_members(estimate.members)[1],

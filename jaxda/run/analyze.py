@@ -1,0 +1,174 @@
+"""One analysis of plain arrays, for a model and an observation operator that run elsewhere."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from jaxda.analysis.evidence import Evidence
+from jaxda.core import columns
+from jaxda.core.base.aliases import Key, Numbers
+from jaxda.core.base.checks import as_key, as_real, require, require_type
+from jaxda.core.base.compiled import compiled
+from jaxda.core.base.errors import DivergenceError
+from jaxda.core.base.host import contents, is_traced
+from jaxda.core.base.layout import Layout, cast
+from jaxda.core.covariance.kinds import Diagonal
+from jaxda.core.priors import Ensemble, split_members
+from jaxda.core.space.geometry import AbstractGeometry
+from jaxda.core.space.layers import Layers
+from jaxda.core.space.placement import Placement
+from jaxda.filters.base import key_for, pairings_of
+from jaxda.filters.ensemble.base import AbstractEnsembleFilter, updated
+from jaxda.filters.ensemble.inflation import AbstractInflation
+from jaxda.filters.ensemble.iterative import IEnKS
+from jaxda.filters.preconditions import require_coordinates
+from jaxda.filters.protocol import AbstractFilter
+from jaxda.linalg.guards import full_precision
+from jaxda.localization.tables import Tables
+from jaxda.localization.taper import without_limits
+from jaxda.localization.weights import Local
+from jaxda.run.divergence import is_finite
+
+
+def analyze(
+    filter: AbstractFilter,
+    members: PyTree,
+    predicted: Numbers,
+    values: Numbers,
+    variances: Numbers,
+    *,
+    geometry: AbstractGeometry | None = None,
+    locations: Numbers | None = None,
+    kinds: Iterable[str] | None = None,
+    key: PRNGKeyArray | None = None,
+) -> PyTree:
+    """An ensemble filter's update, with its inflation and rotation, given H(x) from your own code.
+
+    It is pure, so `jit`, `vmap` and `grad` work on the four arrays. Where they are traced it cannot
+    raise, and bad values give NaN.
+
+    Args:
+        filter: An ensemble filter that needs no model and no memory: not `da.IEnKS`, and not one
+            with `da.AdaptiveInflation`.
+        members: An array or pytree, with the N members on the first axis.
+        predicted: Shape `(N, m)`: what each member predicts for each observation.
+        values: Shape `(m,)`. A NaN drops its column, whatever was predicted for it.
+        variances: Of the observations' errors: one, or `(m,)`.
+        geometry: Where the members' elements are, for localization.
+        locations: Shape `(m, d)`: where the observations are, for localization.
+        kinds: A string for each observation, for localization by variable.
+        key: A random key, for `da.EnKF` and `rotate=True`. Give a new one in each cycle.
+
+    Returns:
+        The new members, in the structure and dtype of the old.
+    """
+    filter, prior = _as_filter(filter), Ensemble(members)
+    if filter.members not in (None, len(prior)):
+        raise ValueError(
+            f"The filter's `members` is {filter.members}, but the ensemble has {len(prior)} on its "
+            "first axis. Make them agree, or leave the filter's out."
+        )
+    values = as_real("values", values)
+    if values.ndim > 1:
+        raise ValueError(f"`values` must have shape (m,), but has {values.shape}.")
+    table = columns.as_values(values.reshape(1, -1), 1)
+    arrays = _as_predicted(predicted, table, len(prior)), table[0]
+    arrays += (columns.as_variances(variances, table)[0],)
+    tables = _tables(filter, prior.layout, table, geometry, locations, kinds)
+    key = None if key is None else as_key(key)
+    new, finite = _analyze(without_limits(filter), prior, arrays, tables, key)
+    if not is_traced(finite) and not finite:
+        raise DivergenceError(
+            f"The analysis is not finite. If any of the `variances` is zero, give a small one: "
+            f"{type(filter).__name__} may divide by them. A taper of covariances that is wider "
+            "than a quarter of a periodic domain can also do this."
+        )
+    return _in_dtypes_of(members, new)
+
+
+def _as_filter(filter: Any) -> AbstractEnsembleFilter:
+    require_type("filter", filter, AbstractFilter, "a filter, such as `da.LETKF()`")
+    if not isinstance(filter, AbstractEnsembleFilter) or isinstance(filter, IEnKS):
+        raise TypeError(
+            f"`filter` is a {type(filter).__name__}, which needs more than members and their "
+            "predictions. Use ETKF, LETKF, EAKF, EnKF, DEnKF, EnKFN or RHF."
+        )
+    for rule in jax.tree.leaves(filter.inflation, lambda a: isinstance(a, AbstractInflation)):
+        if (
+            isinstance(rule, AbstractInflation)
+            and type(rule).remember is not AbstractInflation.remember
+        ):
+            raise TypeError(
+                f"`inflation` is a {type(rule).__name__}, which needs a memory of earlier cycles "
+                "that `analyze` lacks. Use a number, `da.RTPS` or `da.RTPP`."
+            )
+    return filter
+
+
+def _as_predicted(predicted: Any, table: Float[Array, "1 m"], count: int) -> Float[Array, "N m"]:
+    array, shape = as_real("predicted", predicted), (count, table.shape[1])
+    array = array[:, None] if array.shape == (count,) and shape[1] == 1 else array
+    if array.shape != shape:
+        raise ValueError(
+            f"`predicted` has shape {array.shape}, but {count} members and {shape[1]} `values` "
+            f"need {shape}. The members go on the first axis."
+        )
+    must = "be finite wherever there is a value. To drop an observation, make its value NaN"
+    require("predicted", array, lambda a: np.isfinite(a) | columns.missing(table), must)
+    return array
+
+
+def _tables(
+    filter: AbstractEnsembleFilter, layout: Layout, table: Float[Array, "1 m"],
+    geometry: Any, locations: Any, kinds: Any,
+) -> Tables | None:  # fmt: skip
+    sensors = table.shape[1]
+    kinds = None if kinds is None else columns.as_kinds(kinds, sensors)
+    if filter.localization is None or sensors == 0:
+        return None
+    if geometry is None or locations is None:
+        raise ValueError("`localization` needs the `geometry`, and the observations' `locations`.")
+    require_type("geometry", geometry, AbstractGeometry, "a `Grid`, `Points`, `LatLon` or `Layers`")
+    locations = contents(columns.as_locations(locations, table))
+    if not (isinstance(geometry, Layers) or is_traced((table, locations))):
+        require_coordinates(locations, ~columns.missing(table))
+    placement, pairings = Placement.of(geometry, layout), pairings_of(filter, sensors)
+    locations = locations.reshape(locations.shape[-2:])
+    return Tables.of(geometry, placement, locations, kinds, filter.localization, pairings)
+
+
+@compiled
+@full_precision
+def _analyze(
+    filter: AbstractEnsembleFilter, prior: Ensemble, arrays: tuple, tables: Tables | None, key: Key
+) -> tuple[PyTree, Bool[Array, ""]]:
+    filter, (predicted, values, variances), tables = cast((filter, arrays, tables), prior.dtype)
+    if not len(values):
+        return prior.members, jnp.array(True)
+    observed = ~jnp.isnan(values)
+    values, predicted = jnp.where(observed, values, 0), jnp.where(observed[None], predicted, 0)
+    noise = Diagonal(jnp.where(observed, jnp.where(variances < 0, jnp.nan, variances), 1))
+    taper = filter.localization
+    local = None if tables is None or taper is None else Local.at(tables, taper, observed)
+    mean, Y = split_members(predicted)
+    evidence = Evidence(values, values - mean, Y, noise, observed, local, predicted)
+    layout = prior.layout
+    flat = updated(filter, layout, layout.ravel(prior.members), evidence, key_for(key, 0))
+    new = jax.tree.map(
+        lambda old, new: old if new is None else new, prior.members, layout.unravel(flat)
+    )
+    return new, is_finite(flat)
+
+
+def _in_dtypes_of(members: PyTree, new: PyTree) -> PyTree:
+    """`new`, with each leaf in the precision that it came in."""
+
+    def restored(leaf: Array, old: Any) -> Array:
+        is_float = hasattr(old, "dtype") and jnp.issubdtype(old.dtype, jnp.inexact)
+        return leaf.astype(jax.dtypes.canonicalize_dtype(old.dtype)) if is_float else leaf
+
+    return jax.tree.map(restored, new, members)
