@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxda import metrics
 from jaxda.core.base.aliases import Numbers, TimesLike
 from jaxda.core.base.host import unmasked
-from jaxda.core.base.layout import Layout
+from jaxda.core.base.layout import Layout, as_words
 from jaxda.core.space.geometry import AbstractGeometry, Grid, LatLon
 from jaxda.core.space.layers import horizontal
 from jaxda.run.result import Result
@@ -158,9 +158,11 @@ def _flat(name: str, states: PyTree) -> np.ndarray:
     if not jax.tree.leaves(states):
         raise ValueError(f"There is no `{name}` to plot. Was it left out by `save=`?")
     states = jax.tree.map(
-        lambda leaf: np.asarray(unmasked(leaf)), states, is_leaf=lambda node: isinstance(node, list)
+        lambda leaf: np.asarray(unmasked(as_words(leaf))),
+        states,
+        is_leaf=lambda node: isinstance(node, list),
     )
-    return np.asarray(Layout.of(states, 1).ravel(states))
+    return np.asarray(Layout.of_state(states, 1).ravel(states))
 
 
 def _times(times: Any) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxda.bases.basis import Basis
 from jaxda.core.base.checks import as_size, require_type
 from jaxda.core.base.host import on_host
 from jaxda.core.base.layout import Layout, cast
-from jaxda.core.priors import as_state
+from jaxda.core.leaves import as_state
 from jaxda.core.space.geometry import AbstractGeometry, Grid, LatLon, Points
 from jaxda.core.space.placement import Placement
 
@@ -26,7 +26,7 @@ def as_snapshots(snapshots: Any) -> tuple[PyTree, Layout]:
             f"`snapshots` has shape {Layout.of(snapshots)}, but needs a first axis that counts "
             "the snapshots, followed by the state's axes."
         )
-    return snapshots, Layout.of(snapshots, batch_axes=1)
+    return snapshots, Layout.of_state(snapshots, batch_axes=1)
 
 
 def as_rank(rank: Any, most: int, why: str) -> int:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxda.core.base.layout import Layout
+from jaxda.core.base.layout import Layout, as_words, is_key
 
 
 class _Host:
@@ -26,7 +26,8 @@ class BlackBox(eqx.Module):
     Args:
         f: A function `f(x, cycle)` of NumPy arrays. It is called on the host for one state at a
             time, possibly more than once, so its result must depend on its arguments alone. An
-            exception that it raises comes out of `da.assimilate` as itself.
+            exception that it raises comes out of `da.assimilate` as itself. It gets and returns
+            random keys as raw ones.
     """
 
     _host: _Host = eqx.field(static=True)
@@ -42,6 +43,7 @@ class BlackBox(eqx.Module):
 
 def as_callback(box: BlackBox, name: str, like: PyTree) -> Callable:
     """The function as JAX can call it, given that its result is shaped `like` this."""
+    typed, like = like, jax.eval_shape(lambda like: jax.tree.map(as_words, like), like)
 
     def on_host(*args: Any) -> PyTree:
         try:
@@ -52,7 +54,8 @@ def as_callback(box: BlackBox, name: str, like: PyTree) -> Callable:
 
     @jax.custom_jvp
     def call(*args: Any) -> PyTree:
-        return jax.pure_callback(on_host, like, *args, vmap_method="sequential")
+        raw = jax.tree.map(as_words, args)
+        return jax.pure_callback(on_host, like, *raw, vmap_method="sequential")
 
     @call.defjvp
     def refuse(primals: Any, tangents: Any) -> Any:
@@ -61,7 +64,10 @@ def as_callback(box: BlackBox, name: str, like: PyTree) -> Callable:
             "ensemble filter and take no gradient."
         )
 
-    return call
+    def retyped(raw: Any, old: Any) -> Any:
+        return jax.random.wrap_key_data(raw, impl=jax.random.key_impl(old)) if is_key(old) else raw
+
+    return lambda *args: jax.tree.map(retyped, call(*args), typed)
 
 
 def _conformed(name: str, result: Any, like: PyTree) -> PyTree:

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxda.core.base.layout import Layout, cast
+from jaxda.core.base.layout import COMPLEX, Layout, cast, name_of
 from jaxda.core.base.sharding import shard
 from jaxda.core.blackbox import BlackBox, as_callback
+from jaxda.core.carried import Carried, carrying, each_member
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import LowRank, factored
 from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance, fit_covariance
@@ -70,13 +71,7 @@ class FlatSystem(eqx.Module):
         dynamics = self.system.dynamics
         if eqx.is_array(dynamics):
             return product(self._matrix("dynamics", dynamics, self.size), x)
-        moved = self._call("dynamics", dynamics, x, noise, cycle)
-        if Layout.of(moved) != self.layout:
-            raise ValueError(
-                f"`dynamics` was given a state of shape {self.layout} and returned one of shape "
-                f"{Layout.of(moved)}. It must return the same structure and shapes."
-            )
-        return self.layout.ravel(moved).astype(self.dtype)
+        return self.layout.ravel(moved_state(self, x, cycle, noise)).astype(self.dtype)
 
     def linearize(self, x: Float[Array, " n"], cycle: Cycle) -> tuple[Float[Array, " n"], Linear]:
         """The forecast from `x`, and the tangent-linear model about it."""
@@ -101,10 +96,8 @@ class FlatSystem(eqx.Module):
         self, members: Float[Array, "N n"], cycle: Cycle, key: PRNGKeyArray | None
     ) -> Float[Array, "N n"]:
         """Run each member with its own draw of every model error. With no `key`, draw none."""
-        inner, additive, noise = self.inner_noise("dynamics"), self.model_error(cycle), None
-        if key is not None and inner is not None:
-            noise = inner.sample(jax.random.fold_in(key, 0), len(members))
-        members = jax.vmap(lambda x, w: self.propagate(x, cycle, w))(members, noise)
+        additive, noise = self.model_error(cycle), self._inner_draws(key, len(members))
+        members = each_member(self.propagate, members, cycle, noise)
         if key is not None and additive is not None:
             members += additive.sample(jax.random.fold_in(key, 1), len(members))
         return shard(self._mesh, members, 0)
@@ -124,6 +117,11 @@ class FlatSystem(eqx.Module):
             raise ValueError(
                 f"`observe` returned shape {predicted.shape}, but must return a vector with one "
                 "value for each sensor. Flatten it with `.ravel()`."
+            )
+        if jnp.iscomplexobj(predicted) and any(a.kind == COMPLEX for a in self.layout.leaves):
+            raise TypeError(
+                "`observe` returned complex numbers, but observations are real. Return the real "
+                "and the imaginary parts as sensors of their own."
             )
         return predicted.astype(self.dtype)
 
@@ -166,20 +164,31 @@ class FlatSystem(eqx.Module):
             return None
         return LowRank(linearize(of_noise, jnp.zeros(noise.size, self.dtype))[1](noise.sqrt()))
 
+    def _inner_draws(self, key: PRNGKeyArray | None, count: int) -> Float[Array, "N w"] | None:
+        if key is None or (inner := self.inner_noise("dynamics")) is None:
+            return None
+        return inner.sample(jax.random.fold_in(key, 0), count)
+
     def _fit_obs_error(self, error: Any, sensors: int) -> AbstractCovariance:
         layout = Layout.vector(sensors)
         return fit_covariance("obs_error", error, layout, self.dtype, "a row of observations")
 
     def _call(self, name: str, operator: Any, x: Array, noise: Array | None, cycle: Cycle) -> Any:
-        arguments = {"x": self.layout.unravel(x)}
+        if cycle.carried is None:  # the call is traced for its form alone
+            carried = tuple(leaf.zeros() for leaf in self.layout.carried)
+        else:
+            own = cycle.carried.of_member()
+            carried, cycle = own.before if name == "dynamics" else own.now, carrying(cycle, None)
+        arguments = {"x": self.layout.unravel(x, carried)}
         if isinstance(operator, NonAdditive):
             layout, operator = noise_layout(operator), operator.f
             noise = jnp.zeros(layout.size, self.dtype) if noise is None else noise
             arguments["noise"] = layout.unravel(noise)
         if isinstance(operator, BlackBox):
-            result = arguments["x"] if name == "dynamics" else cycle.values
-            like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, self.dtype), result)
-            operator = as_callback(operator, name, like)
+            readings = jax.ShapeDtypeStruct(cycle.values.shape, self.dtype)
+            operator = as_callback(
+                operator, name, arguments["x"] if name == "dynamics" else readings
+            )
         return call_user(name, operator, **arguments, cycle=cycle)
 
     def _matrix(self, name: str, matrix: Array, rows: int) -> Array:
@@ -190,6 +199,47 @@ class FlatSystem(eqx.Module):
                 "its first axis."
             )
         return matrix
+
+
+def moved_state(
+    model: FlatSystem, x: Float[Array, " n"], cycle: Cycle, noise: Float[Array, " w"] | None = None
+) -> PyTree:
+    """What a model that is a function returns, in the state's structure."""
+    moved = model._call("dynamics", model.system.dynamics, x, noise, cycle)
+    if not model.layout.fits(moved):
+        raise ValueError(
+            f"`dynamics` was given a state of shape {model.layout} and returned one of shape "
+            f"{Layout.of(moved)}. It must return the same structure and shapes."
+        )
+    return moved
+
+
+def carry(
+    model: FlatSystem, x: Float[Array, "*N n"], cycle: Cycle, key: PRNGKeyArray | None = None
+) -> Carried:
+    """The cycle's carried leaves after a forecast of `x`, or the members' `sample_forecast`.
+
+    That is a second call of the model, of which the compiler keeps only what these leaves need.
+    """
+
+    def one(x: Float[Array, " n"], cycle: Cycle, noise: Array | None = None) -> tuple[Array, ...]:
+        moved = moved_state(model, jax.lax.stop_gradient(x), cycle, noise)
+        pairs = zip(jax.tree.leaves_with_path(moved), model.layout.leaves, strict=True)
+        for (path, array), leaf in pairs:
+            if not leaf.parts and eqx.is_inexact_array(array):
+                raise TypeError(
+                    f"`dynamics` returned real numbers for `{name_of(path)}`, which is {leaf.kind} "
+                    "and so is carried unanalyzed. Keep its type, or give the prior floats there."
+                )
+        return model.layout.carried_of(moved)
+
+    carried: Carried = cycle.carried
+    if eqx.is_array(model.system.dynamics):
+        return carried
+    if not carried.by_member:
+        return Carried(carried.before, one(x, cycle), False)
+    now = each_member(one, x, cycle, model._inner_draws(key, len(x)))
+    return Carried(carried.before, now, True)
 
 
 def geometry_of(model: FlatSystem) -> AbstractGeometry:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxda.core.carried import each_member
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Dense, Diagonal, LowRank
 from jaxda.core.flat import FlatSystem, Linear, linearize, readings_of, stencil_of
@@ -101,12 +102,21 @@ class Measurement(eqx.Module):
         self, members: Float[Array, "N n"]
     ) -> tuple[Float[Array, " m"], Float[Array, "N m"]]:
         """An ensemble's mean innovation, and its predicted anomalies, scaled as a factor."""
-        predicted = with_early_readings(self, jax.vmap(self.predict)(members))
+        predicted = with_early_readings(self, predicted_by(self, members))
         if self.model.system.residual is not None:  # unwrap angles about the first member
             first = predicted[0]
             predicted = first[None] + jax.vmap(self.difference, (0, None))(predicted, first)
         mean, anomalies = split_members(predicted)
         return self.innovation(mean), anomalies
+
+
+def predicted_by(measurement: Measurement, members: Float[Array, "N n"]) -> Float[Array, "N m"]:
+    """What the sensors would read of each member, with its own carried leaves."""
+
+    def predict(x: Float[Array, " n"], own: Cycle) -> Float[Array, " m"]:
+        return dataclasses.replace(measurement, cycle=own).predict(x)
+
+    return each_member(predict, members, measurement.cycle)
 
 
 def with_early_readings(

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxda.core import columns
 from jaxda.core.base.aliases import Numbers, TimeLike, TimesLike
 from jaxda.core.base.checks import as_choice, as_real
+from jaxda.core.base.display import described
 from jaxda.core.base.host import HostArray, contents, is_traced
 from jaxda.core.time import times as timing
 from jaxda.core.time.cycle import Cycle, Rows
@@ -113,6 +114,13 @@ class Observations(eqx.Module):
 
     def __len__(self) -> int:
         return self.times.shape[-1]
+
+    def __repr__(self) -> str:
+        shown = ("values", "variances", "locations", "offsets", "inputs", "names", "units")
+        return described(
+            self, rows=len(self), first=self.times[..., 0], last=self.times[..., -1],
+            **{name: getattr(self, name) for name in shown},
+        )  # fmt: skip
 
     def __getitem__(self, rows: slice) -> "Observations":
         if not isinstance(rows, slice):

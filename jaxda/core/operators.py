@@ -1,7 +1,7 @@
 """Wrappers that tell filters more about a model, an observation operator or an error."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +13,7 @@ from jaxda.core.base.aliases import Numbers
 from jaxda.core.base.compiled import watched
 from jaxda.core.base.host import HostArray, on_host
 from jaxda.core.base.layout import Layout
+from jaxda.core.base.parts import has_parts, map_parts
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Diagonal
 from jaxda.core.covariance.shorthand import Checked, CovarianceLike, check_covariance
@@ -103,8 +104,8 @@ def noise_layout(operator: NonAdditive) -> Layout:
 
 def _shaped_like(cov: Checked) -> PyTree:
     """Something with the shape of the noise that has the covariance `cov`."""
-    if isinstance(cov, Mapping):
-        return {key: _shaped_like(part) for key, part in cov.items()}
+    if has_parts(cov):
+        return map_parts(lambda _, part: _shaped_like(part), "cov", cov)
     if isinstance(cov, Diagonal | Spectral):
         return cov.variances if isinstance(cov, Diagonal) else cov.eigenvalues
     if isinstance(cov, AbstractCovariance):
@@ -116,7 +117,8 @@ class Select(eqx.Module):
     """Observe some elements of the state directly.
 
     Args:
-        indices: Shape `(m,)`: positions in the flat state, in `ravel_pytree` order.
+        indices: Shape `(m,)`: positions in the flat state, in `ravel_pytree` order. A complex leaf
+            has its real parts and then its imaginary ones there, and a carried leaf nothing.
     """
 
     _indices: HostArray = eqx.field(static=True)
@@ -136,7 +138,7 @@ class Select(eqx.Module):
         return self._indices.array
 
     def __call__(self, x: PyTree, cycle: Cycle | None = None) -> Float[Array, " m"]:
-        flat = Layout.of(x).ravel(x)
+        flat = Layout.of_state(x).ravel(x)
         positions = selected_positions(self, len(flat))
         strides = np.diff(positions)
         if len(strides) and strides[0] > 0 and (strides == strides[0]).all():  # no gather needed

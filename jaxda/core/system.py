@@ -8,6 +8,7 @@ import equinox as eqx
 
 from jaxda.core.base.aliases import Numbers
 from jaxda.core.base.checks import as_finite, require_type
+from jaxda.core.base.display import by_fields
 from jaxda.core.covariance.shorthand import CovarianceLike, simplified
 from jaxda.core.operators import NonAdditive, PerUnitTime, as_pytree_function, check_error
 from jaxda.core.space.geometry import AbstractGeometry
@@ -59,6 +60,9 @@ class System(eqx.Module):
         self.obs_error = simplified(check_error("obs_error", obs_error))
         self.geometry = geometry
         self.residual = None if residual is None else as_pytree_function("residual", residual)
+
+    def __repr__(self) -> str:
+        return by_fields(self)
 
     def replace(self, **changes: Any) -> "System":
         """A copy with some fields changed."""

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
@@ -21,21 +20,32 @@ from jaxda.core.base.compiled import compiled
 from jaxda.core.base.layout import Layout, cast
 from jaxda.core.base.sharding import mesh_in_use, shard
 from jaxda.core.blackbox import black_boxes
-from jaxda.core.flat import FlatSystem, mesh_of
+from jaxda.core.carried import Carried, carrying
+from jaxda.core.covariance.shorthand import of_analyzed
+from jaxda.core.flat import FlatSystem, carry, mesh_of
 from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations, rows_of
+from jaxda.core.operators import PerUnitTime
 from jaxda.core.priors import Ensemble, Gaussian, Prior
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle, from_time, unless_idle
 from jaxda.core.time.schedule import Schedule
 from jaxda.core.time_use import coarsened, require_divisible_dynamics, warn_of_rough_time
+from jaxda.filters.counters import settled
 from jaxda.filters.evidence import evidence_of, tables_for
 from jaxda.filters.offsets import forecast_in_pieces
-from jaxda.filters.preconditions import check_problem, check_sensors
+from jaxda.filters.preconditions import check_problem, check_sensors, warn_of_placeless_fields
 from jaxda.filters.protocol import AbstractFilter
 from jaxda.filters.smoother import AbstractSmoother
 from jaxda.filters.start import PRIORS, PriorLike, resolve_start
-from jaxda.filters.state import AbstractEstimate, Members, State, early_readings, model_for
+from jaxda.filters.state import (
+    AbstractEstimate,
+    Members,
+    State,
+    carried_by,
+    early_readings,
+    model_for,
+)
 from jaxda.linalg.guards import full_precision
 from jaxda.localization.neighbors import Pairing
 from jaxda.localization.tables import Tables
@@ -116,7 +126,10 @@ class AbstractFlatFilter(AbstractFilter):
         require_type("prior", prior, (Gaussian, Ensemble, State), PRIORS)
         schedule, layout, dtype, _ = resolve_start(prior, obs, t0)
         check_problem(system, obs, schedule)
-        self._check_system(system, obs, schedule)
+        if not isinstance(prior, State):
+            prior = settled(prior, system, obs, schedule)
+            layout = prior.layout
+        self._check_system(_without_carried_errors(system, layout), obs, schedule)
         key, count, source = None if key is None else as_key(key), np.int32(0), prior
         if isinstance(prior, State):
             key, count, source = (
@@ -131,10 +144,12 @@ class AbstractFlatFilter(AbstractFilter):
             self.check(model, system, obs)
             if self._taper is not None:
                 tables = tables_for(model, obs, self._taper, self._pairings(obs.sensors))
-        first = rows_of(obs, coarsened(model, obs, schedule)).first
-        estimate = _begin(without_limits(self), model, source, first, key)
+                warn_of_placeless_fields(model)
+        first = carrying(rows_of(obs, coarsened(model, obs, schedule)).first, carried_by(prior))
+        estimate, carried = _begin(without_limits(self), model, source, first, key)
         time, count, tables = cast((jnp.asarray(schedule.start), count, tables), dtype)
-        state = State(time, key, count, estimate, tables, layout, schedule.clock, mesh_of(model))
+        clock, mesh = schedule.clock, mesh_of(model)
+        state = State(time, key, count, estimate, tables, layout, clock, mesh, carried=carried)
         return _awaiting_readings(self, system, state, first)
 
     @full_precision
@@ -142,18 +157,28 @@ class AbstractFlatFilter(AbstractFilter):
         state = _awaiting_readings(self, system, state, cycle)
         self, model, cycle = bind(self, system, state, cycle)
 
+        def predict(model: FlatSystem, held: tuple, cycle: Cycle, key: Key) -> tuple:
+            estimate, carried = held
+            if carried is not None:
+                carried = self._carry(model, estimate, carrying(cycle, carried.rested()), key)
+            return self.predict(model, estimate, carrying(cycle, carried), key), carried
+
+        def read(held: tuple, cycle: Cycle) -> Float[Array, "*N m"]:
+            return self._read(model, held[0], carrying(cycle, held[1]))
+
         def advance(state: State, cycle: Cycle) -> State:
-            arguments, readings = (
-                (model, state.estimate, cycle, next_key(state)),
-                early_readings(state),
-            )
+            arguments = (model, (state.estimate, state.carried), cycle, next_key(state))
             if cycle.offsets is None:
-                estimate = self.predict(*arguments)
+                (estimate, carried), readings = predict(*arguments), early_readings(state)
             else:
-                read = functools.partial(self._read, model)
-                estimate, readings = forecast_in_pieces(self.predict, read, *arguments)
+                (estimate, carried), readings = forecast_in_pieces(predict, read, *arguments)
             return dataclasses.replace(
-                state, time=cycle.time, count=state.count + 1, estimate=estimate, _readings=readings
+                state,
+                time=cycle.time,
+                count=state.count + 1,
+                estimate=estimate,
+                carried=carried,
+                _readings=readings,
             )
 
         return unless_idle(advance, state, from_time(cycle, state.time))
@@ -175,6 +200,11 @@ class AbstractFlatFilter(AbstractFilter):
     @property
     def _taper(self) -> GaspariCohn | None:
         return getattr(self, "localization", None)
+
+    def _carry(self, model: FlatSystem, estimate: Any, cycle: Cycle, key: Key) -> Carried:
+        """The carried leaves before and after the forecast that `predict` makes with this key."""
+        x = estimate.members if cycle.carried.by_member else estimate.mean
+        return carry(model, x, cycle, key)
 
     def _pairings(self, sensors: int) -> set[Pairing]:
         """The neighbor tables to build: by default, those of every analysis."""
@@ -207,7 +237,24 @@ def bind(filter: F, system: System, state: State, cycle: Cycle) -> tuple[F, Flat
     dtype = state.time.dtype
     times = (jnp.asarray(time, dtype) for time in (cycle.start, cycle.time, cycle.dt))
     cycle = eqx.tree_at(lambda c: (c.start, c.time, c.dt), cast(cycle, dtype), tuple(times))
-    return cast(filter, dtype), model_for(system, state), cycle
+    return cast(filter, dtype), model_for(system, state), carrying(cycle, state.carried)
+
+
+def carried_after(
+    filter: AbstractFlatFilter, model: FlatSystem, estimate: Any, cycle: Cycle, key: Key
+) -> Carried:
+    """What the filter's forecast makes of the cycle's carried leaves."""
+    return filter._carry(model, estimate, cycle, key)
+
+
+def _without_carried_errors(system: System, layout: Layout) -> System:
+    """The system without the zeros that its model error has for carried leaves."""
+    error = system.model_error
+    if not layout.carried:
+        return system
+    if isinstance(error, PerUnitTime):
+        return system.replace(model_error=PerUnitTime(of_analyzed(error.cov, layout)))
+    return system.replace(model_error=of_analyzed(error, layout))
 
 
 def readings_by(
@@ -253,8 +300,18 @@ _STREAM = 0x6A61  # keeps a filter's draws apart from those of `simulate` with t
 @full_precision
 def _begin(
     filter: AbstractFlatFilter, model: FlatSystem, source: PyTree, cycle: Cycle, key: Key
-) -> AbstractEstimate:
+) -> tuple[AbstractEstimate, Carried | None]:
     filter, cycle = cast((filter, cycle), model.dtype)
+    if (carried := cycle.carried) is not None:  # an ensemble's members each get their own
+        trial = eqx.filter_eval_shape(_first_estimate, filter, model, source, cycle, key)
+        members = getattr(trial, "members", None)
+        carried = carried.of_member() if members is None else carried.for_members(len(members))
+    return _first_estimate(filter, model, source, carrying(cycle, carried), key), carried
+
+
+def _first_estimate(
+    filter: AbstractFlatFilter, model: FlatSystem, source: PyTree, cycle: Cycle, key: Key
+) -> AbstractEstimate:
     estimate = None
     if isinstance(source, AbstractEstimate):
         estimate = filter.resume(model, source, cycle)

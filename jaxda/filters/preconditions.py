@@ -1,5 +1,6 @@
 """Checks on the host that a system, its observations and its start fit together."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -12,15 +13,18 @@ from jaxda.core.base.errors import warn
 from jaxda.core.base.host import is_traced
 from jaxda.core.columns import missing
 from jaxda.core.covariance.shorthand import is_singular
-from jaxda.core.flat import FlatSystem, placement_of
+from jaxda.core.flat import FlatSystem, geometry_of, placement_of
 from jaxda.core.observations import Observations, filled_locations
 from jaxda.core.operators import NonAdditive, PerUnitTime
 from jaxda.core.space.geometry import check_locations
 from jaxda.core.space.interpolate import Interpolate, element_stencil, reads_levels
-from jaxda.core.space.layers import Layers
+from jaxda.core.space.layers import Layers, horizontal
 from jaxda.core.space.placement import Placement
 from jaxda.core.system import System
 from jaxda.core.time.schedule import Schedule
+
+FEW_PARAMETERS = 4  # a leaf no larger is never taken for a field
+MANY_PARAMETERS = 32  # nor is a smaller one, unless it has about the grid's shape
 
 
 def check_problem(system: System, obs: Observations, schedule: Schedule) -> None:
@@ -96,6 +100,30 @@ def require_coordinates(
 @eqx.filter_jit
 def _inside(operator: Any, geometry: Any, placement: Placement, rows: Any) -> Bool[Array, "T m"]:
     return jax.lax.map(lambda row: element_stencil(operator, geometry, placement, row).inside, rows)
+
+
+def warn_of_placeless_fields(model: FlatSystem) -> None:
+    """Warn of a leaf that localization leaves global, though it is a field and no parameter.
+
+    That is one with about the grid's shape, as on the faces of its cells, or with as many elements.
+    """
+    layout, placement, grid = (
+        model.layout,
+        placement_of(model),
+        horizontal(geometry_of(model)).shape,
+    )
+    for name, shape, layers in zip(layout.names, layout.shapes, placement.layers, strict=True):
+        size = math.prod(shape)
+        is_staggered = size > FEW_PARAMETERS and any(
+            all(abs(a - b) <= 2 for a, b in zip(shape[start:], grid, strict=False))
+            for start in range(len(shape) - len(grid) + 1)
+        )
+        if not layers and (is_staggered or size >= max(placement.places / 2, MANY_PARAMETERS)):
+            warn(
+                f"`{name}` has shape {shape}, which does not end in the geometry's {grid}, so it "
+                "is not localized: every observation updates all of it. If it is a field, give "
+                "it the grid's shape, with any extra row of faces as a leaf of its own."
+            )
 
 
 def require_invertible_obs_error(filter: Any, system: System, obs: Observations) -> None:

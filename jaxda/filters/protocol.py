@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxda.core.base.aliases import TimeLike
+from jaxda.core.base.display import by_fields
 from jaxda.core.observations import Observations
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle, unless_idle
@@ -45,6 +46,9 @@ class AbstractFilter(eqx.Module):
         """Forecast, unless the observations are at the start; then update."""
         state = unless_idle(lambda state, cycle: self.forecast(system, state, cycle), state, cycle)
         return self.update(system, state, cycle)
+
+    def __repr__(self) -> str:
+        return by_fields(self)
 
     def __hash__(self) -> int:
         """By identity, as arrays have no hash. It lets `jax.jit(filter.step)` work."""

@@ -2,15 +2,13 @@
 
 from typing import Any, NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxda.core.base.aliases import TimeLike
 from jaxda.core.base.checks import require_type
 from jaxda.core.base.host import is_traced
-from jaxda.core.base.layout import Layout
+from jaxda.core.base.layout import Layout, precision_of
 from jaxda.core.observations import Observations, schedule_of
 from jaxda.core.priors import Ensemble, Gaussian
 from jaxda.core.time.schedule import Schedule, is_state
@@ -59,5 +57,4 @@ def resolve_start(prior: Any, obs: Observations, t0: TimeLike | None) -> Start:
             )
     if isinstance(prior, State):
         return Start(schedule, prior.layout, prior.time.dtype, True)
-    dtype = jnp.result_type(*jax.tree.leaves(prior.mean))
-    return Start(schedule, Layout.of(prior.mean), dtype, True)
+    return Start(schedule, Layout.of_state(prior.mean), precision_of(prior.mean), True)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast
 
 import equinox as eqx
@@ -9,14 +10,15 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxda.core.base.display import described
 from jaxda.core.base.layout import Layout
+from jaxda.core.carried import Carried
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Dense, LowRank
 from jaxda.core.flat import FlatSystem, with_readings
-from jaxda.core.priors import Ensemble, Gaussian, Prior, split_members
+from jaxda.core.priors import Ensemble, Gaussian, Prior, arrays_of, split_members
 from jaxda.core.system import System
 from jaxda.core.time.times import Clock
-from jaxda.linalg.guards import safe_sqrt
 from jaxda.linalg.products import mean_of_rows
 
 
@@ -104,6 +106,7 @@ class State(eqx.Module):
         count: How many forecasts and updates it has been through; each draws from its own key.
         estimate: The filter's own representation, of the flat state.
         plan: What `init` built for the observations, such as neighbor tables.
+        carried: The masks, keys and counters, if there are any. `mean` and `members` show them.
     """
 
     time: Float[Array, ""]
@@ -115,21 +118,26 @@ class State(eqx.Module):
     clock: Clock = eqx.field(static=True)
     _mesh: Mesh | None = eqx.field(static=True, default=None, repr=False)  # a run's `devices`
     _readings: Float[Array, "*N m"] | None = eqx.field(default=None, repr=False)  # at `offsets`
+    carried: Carried | None = None
 
     @property
     def mean(self) -> PyTree:
-        """The estimate, in the state's structure."""
-        return self.layout.unravel(self.estimate.mean)
+        """The estimate, in the state's structure. Of carried leaves, it has the first member's."""
+
+        def mean(estimate: AbstractEstimate, carried: Carried | None) -> PyTree:
+            return self.layout.unravel(estimate.mean, carried and carried.of_member().now)
+
+        return self._of_each_run(mean)
 
     @property
     def std(self) -> PyTree:
-        """The marginal standard deviations, in the state's structure."""
-        return self.layout.unravel(safe_sqrt(self.estimate.variance))
+        """The marginal standard deviations, in the state's structure. All are real."""
+        return self.layout.deviations(self._of_each_run(lambda estimate, _: estimate.variance))
 
     @property
     def cov(self) -> Float[Array, "n n"]:
         """The covariance of the flat state, written out."""
-        return self.estimate.covariance().dense()
+        return self._of_each_run(lambda estimate, _: estimate.covariance().dense())
 
     @property
     def members(self) -> PyTree:
@@ -137,7 +145,28 @@ class State(eqx.Module):
         members = getattr(self.estimate, "members", None)
         if members is None:
             raise AttributeError("This filter has no `members`: it keeps no ensemble.")
-        return self.layout.unravel(members)
+        return self.layout.unravel(members, self.carried and self.carried.now)
+
+    def __repr__(self) -> str:
+        try:
+            mean, std = self.mean, self.std
+        except (AttributeError, TypeError, ValueError):  # its leaves are no arrays, or not its own
+            return eqx.tree_pformat(self)
+        return described(self, time=self.time, estimate=type(self.estimate), mean=mean, std=std)
+
+    def _of_each_run(self, function: Callable[[AbstractEstimate, Carried | None], Any]) -> Any:
+        """`function` of the estimate or, after a `vmap`, of each one."""
+        for _ in range(jnp.ndim(self.time)):
+            function = eqx.filter_vmap(function)
+        return function(self.estimate, self.carried)
+
+
+def carried_by(start: Prior | State) -> Carried | None:
+    """The carried leaves that a run starts from."""
+    if isinstance(start, State):
+        return start.carried and start.carried.rested()
+    leaves = start.layout.carried_of(arrays_of(start))
+    return Carried.at_rest(leaves, isinstance(start, Ensemble)) if leaves else None
 
 
 def model_for(system: System, state: State) -> FlatSystem:

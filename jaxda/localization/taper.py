@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxda.core.base.aliases import Setting
 from jaxda.core.base.checks import as_setting, require_type
+from jaxda.core.base.display import by_fields
 from jaxda.core.base.host import is_traced, on_host
 
 
@@ -58,6 +59,9 @@ class GaspariCohn(eqx.Module):
         self.max_half_width = float(as_setting("max_half_width", limit, above=0))
         if not is_traced(half_width) and exceeds(self, np.asarray(self.half_width)):
             raise ValueError(EXCEEDED)
+
+    def __repr__(self) -> str:
+        return by_fields(self)
 
     def __call__(self, distance: Float[Any, "*shape"]) -> Float[Array, "*shape"]:
         """The weights at these horizontal distances, or NaN if `max_half_width` is exceeded."""

@@ -1,6 +1,7 @@
 """One analysis of fields that a model outside Python has produced."""
 
 import re
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -201,9 +202,11 @@ def analyze(
         system = System(_unchanged, _predicted, geometry=block.geometry)
         prior = Ensemble({"fields": block.members, "predicted": predicted[..., None, None]})
         key = jax.random.key(seed)
-        result = assimilate(
-            filter, system, prior, obs, key=key, save=[], reject=reject, progress=False
-        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "`predicted` has shape")  # it is meant to be global
+            result = assimilate(
+                filter, system, prior, obs, key=key, save=[], reject=reject, progress=False
+            )
         analyses.append(replace(block, members=jax.device_get(result.state.members["fields"])))
         if result.rejected is not None:
             rejected = np.asarray(result.rejected[0])

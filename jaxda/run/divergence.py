@@ -41,7 +41,8 @@ INPUTS = (
 
 def is_finite(*trees: PyTree) -> Bool[Array, ""]:
     """Whether every number in `trees` is finite."""
-    return jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(trees)))
+    numbers = filter(eqx.is_inexact_array, jax.tree.leaves(trees))
+    return jnp.isfinite(sum(jnp.sum(leaf) for leaf in numbers))
 
 
 def raise_if_diverged(

@@ -14,12 +14,13 @@ from jaxda.core.base.aliases import Devices, Key, TimeLike
 from jaxda.core.base.checks import require_type
 from jaxda.core.base.compiled import compiled
 from jaxda.core.base.host import is_traced
-from jaxda.core.base.layout import Layout, cast
+from jaxda.core.base.layout import Layout, cast, precision_of
 from jaxda.core.base.sharding import as_mesh, shard
 from jaxda.core.blackbox import black_boxes, own_exceptions
 from jaxda.core.observations import Observations, held_data, rows_of
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle, Rows, unless_idle
+from jaxda.filters.inflation import warn_of_runaway_spread
 from jaxda.filters.protocol import AbstractFilter
 from jaxda.filters.start import PriorLike, Start, resolve_start
 from jaxda.run.adapters import UNSPLIT, Adapter, adapted
@@ -146,6 +147,7 @@ class Run:
             result = raise_if_diverged(result, outputs.finite, obs.times, *suspects)
         if obs.sensors and not is_traced(result.info):
             self.adapter.review(result.info)
+            warn_of_runaway_spread(self.adapter.filter, result.forecast_std, result.std)
         return result
 
 
@@ -161,7 +163,7 @@ def _loop(
     mesh: Mesh | None,
     options: Options,
 ) -> Scanned:
-    rows = cast(rows, jnp.result_type(*jax.tree.leaves(state.mean)))
+    rows = cast(rows, precision_of(state.mean))
     filter, system, state = adapter.prepared(system, state, rows.stacked.values.shape[1])
 
     def step(state: Any, cycle: Cycle) -> tuple[Any, Outputs]:
@@ -174,7 +176,8 @@ def _loop(
         analysis, info, rejected = _update(filter, system, forecast, cycle, reject)
         record = options.saving.record(forecast, analysis)
         for name in record.keys() & STANDARD:  # a user's filter may keep them flat
-            record[name] = layout.unravel(Layout.of(record[name]).ravel(record[name]))
+            if not layout.fits(record[name]):
+                record[name] = layout.unravel(Layout.of(record[name]).ravel(record[name]))
         after = is_finite(analysis.mean, analysis.std, info.log_likelihood)
         finite = jnp.stack([is_finite(forecast.mean, cycle.dt), after])
         return analysis, Outputs(record, options.saving.trim(info), rejected, finite)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxda.core.base.aliases import Numbers
 from jaxda.core.base.checks import as_finite, as_key, as_real, as_size, require, require_type
+from jaxda.core.base.display import by_fields
 from jaxda.core.base.errors import DivergenceError
 from jaxda.core.base.host import is_traced
 from jaxda.core.base.layout import Layout
@@ -50,6 +51,9 @@ class Calibration(eqx.Module):
     std: PyTree
     innovation: Float[Array, "passes *data"]
     ok: Bool[Array, ""]
+
+    def __repr__(self) -> str:
+        return by_fields(self)
 
 
 def esmda(

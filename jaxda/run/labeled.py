@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxda.core.base.host import HostArray, contents, is_traced
-from jaxda.core.base.layout import Layout
+from jaxda.core.base.layout import Layout, is_key
 from jaxda.core.space.geometry import AbstractGeometry, Grid, LatLon
 from jaxda.core.space.labels import Dims, Entry, Field, FieldLabels
 from jaxda.core.space.layers import Layers, horizontal
@@ -63,6 +63,7 @@ def to_xarray(
     if is_traced(outputs):
         raise TypeError("`to_xarray` needs concrete values. Call it outside `jit`, `vmap`, `grad`.")
     batch = tuple(f"batch_{axis}" for axis in range(np.ndim(outputs.overall["log_likelihood"])))
+    outputs = _without_keys(outputs)
     layout = Layout.of(outputs.state, len(batch))
     at_stations = _is_at_stations(geometry, observed.locations)
     labels = _grid_labels(geometry and horizontal(geometry), "station" if at_stations else "place")
@@ -83,6 +84,18 @@ def to_xarray(
         k: (dims, values, _fresh(attrs)) for k, (dims, values, attrs) in labels.coords.items()
     }
     return xarray.Dataset(variables, coords)
+
+
+def _without_keys(outputs: Outputs) -> Outputs:
+    """The outputs without the state's typed random keys, which no NumPy array can hold."""
+
+    def pruned(tree: PyTree) -> PyTree:
+        if jax.tree.structure(tree) == jax.tree.structure(outputs.state):
+            return jax.tree.map(lambda a, own: None if is_key(own) else a, tree, outputs.state)
+        return jax.tree.map(lambda a: None if is_key(a) else a, tree)
+
+    fields = {name: pruned(tree) for name, tree in outputs.fields.items()}
+    return outputs._replace(state=pruned(outputs.state), fields=fields)
 
 
 def _fresh(attrs: Mapping[Any, Any]) -> dict:

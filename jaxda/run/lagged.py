@@ -1,7 +1,7 @@
 """The fixed-lag smoother: a filter that carries its last few analyses along, and revises them."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,22 +9,30 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxda.core.base.aliases import Key
+from jaxda.core.carried import Carried
 from jaxda.core.flat import FlatSystem
 from jaxda.core.priors import Prior
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import AbstractFlatFilter, readings_by
+from jaxda.filters.base import AbstractFlatFilter, carried_after, readings_by
 from jaxda.filters.smoother import AbstractSmoother
 from jaxda.filters.state import AbstractEstimate, State
 from jaxda.linalg.guards import full_precision
 from jaxda.localization.tables import Tables
 
 
+class Stamp(NamedTuple):
+    """What goes with an analysis, and no smoother revises."""
+
+    time: Float[Array, "*rows"]
+    carried: Carried | None
+
+
 class Trail(AbstractEstimate):
-    """A filter's estimate, and the last `lag + 1` analyses with their times, oldest first."""
+    """A filter's estimate, and the last `lag + 1` analyses with their stamps, oldest first."""
 
     present: AbstractEstimate
     past: AbstractEstimate
-    times: Float[Array, " lag+1"]
+    stamps: Stamp
 
     @property
     def mean(self) -> Float[Array, " n"]:  # type: ignore[override]
@@ -50,30 +58,36 @@ class FixedLag(AbstractFlatFilter):
 
     def trailing(self, state: State) -> State:
         """A state of the filter's own, with a trail."""
-        return dataclasses.replace(state, estimate=self._trail(state.estimate, state.time))
+        trail = self._trail(state.estimate, Stamp(state.time, state.carried))
+        return dataclasses.replace(state, estimate=trail)
 
     @eqx.filter_jit
     @full_precision
-    def _trail(self, estimate: AbstractEstimate, time: Float[Array, ""]) -> Trail:
+    def _trail(self, estimate: AbstractEstimate, stamp: Stamp) -> Trail:
         """A trail of copies, which are dropped as the run goes."""
-        held = (self.smoother.hold(estimate), time)
+        held = (self.smoother.hold(estimate), stamp)
         return Trail(estimate, *jax.tree.map(lambda a: jnp.repeat(a[None], self.lag + 1, 0), held))
 
     def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Trail:
-        return self._trail(self.smoother.filter.start(model, prior, cycle, key), cycle.start)
+        estimate = self.smoother.filter.start(model, prior, cycle, key)
+        return self._trail(estimate, Stamp(cycle.start, cycle.carried))
+
+    def _carry(self, model: FlatSystem, estimate: Trail, cycle: Cycle, key: Key) -> Carried:
+        return carried_after(self.smoother.filter, model, estimate.present, cycle, key)
 
     def predict(self, model: FlatSystem, estimate: Trail, cycle: Cycle, key: Key) -> Trail:
         link = self.smoother.transition(model, estimate.present, cycle)
         forecast = self.smoother.filter.predict(model, estimate.present, cycle, key)
-        return Trail(forecast, jax.vmap(lambda held: link(held))(estimate.past), estimate.times)
+        return Trail(forecast, jax.vmap(lambda held: link(held))(estimate.past), estimate.stamps)
 
     def correct(
         self, model: FlatSystem, estimate: Trail, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Trail, Any]:
         analysis, info, link = self.smoother.update(model, estimate.present, cycle, tables, key)
-        past, times = rows((estimate.past, estimate.times), slice(1, None))
+        past, stamps = rows((estimate.past, estimate.stamps), slice(1, None))
         past, newest = jax.vmap(lambda held: link(held))(past), self.smoother.hold(analysis)
-        return Trail(analysis, *joined((past, times), rows((newest, cycle.time), None))), info
+        newest = rows((newest, Stamp(cycle.time, cycle.carried)), None)
+        return Trail(analysis, *joined((past, stamps), newest)), info
 
     def _read(self, model: FlatSystem, estimate: Trail, cycle: Cycle) -> Float[Array, "N m"]:
         return readings_by(self.smoother.filter, model, estimate.present, cycle)

@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxda.core.base.display import described
 from jaxda.core.base.host import contents
 from jaxda.core.space.geometry import AbstractGeometry
 from jaxda.run.labeled import Labels, Outputs, to_xarray
@@ -59,6 +60,13 @@ class Result(eqx.Module):
     def innovation_std(self) -> Float[Array, "T m"]:
         """The standard deviation that the filter expected of each innovation."""
         return getattr(self.info, "innovation_std", None)  # type: ignore
+
+    def __repr__(self) -> str:
+        return described(
+            self, cycles=self.times.shape[-1], first=self.times[..., 0], last=self.times[..., -1],
+            log_likelihood=self.log_likelihood, ok=self.ok, mean=self.mean, std=self.std,
+            innovation=self.innovation, rejected=self.rejected, saved=self.saved or None,
+        )  # fmt: skip
 
     def to_xarray(self) -> "xarray.Dataset":
         """The outputs as a labeled `Dataset`, ready for `.to_netcdf()` and `.plot()`."""

@@ -12,22 +12,24 @@ from jaxda.core.base.aliases import Key, Numbers, TimeLike, TimesLike
 from jaxda.core.base.checks import as_key, as_real, require_type
 from jaxda.core.base.compiled import compiled
 from jaxda.core.base.host import is_traced
-from jaxda.core.base.layout import cast
+from jaxda.core.base.layout import as_words, cast
 from jaxda.core.blackbox import BlackBox, own_exceptions
-from jaxda.core.flat import FlatSystem, stencil_of, with_factored_errors
+from jaxda.core.carried import Carried, carrying
+from jaxda.core.flat import FlatSystem, carry, stencil_of, with_factored_errors
 from jaxda.core.observations import Observations, no_observations, rows_of
 from jaxda.core.priors import Ensemble, Gaussian, Prior
 from jaxda.core.space.interpolate import Interpolate
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle, Rows, unless_idle
 from jaxda.core.time_use import coarsened, require_divisible_dynamics, warn_of_rough_time
+from jaxda.filters.counters import settled
 from jaxda.filters.offsets import forecast_in_pieces
 from jaxda.filters.preconditions import (
     check_sensors,
     warn_of_uneven_model_error,
 )
 from jaxda.filters.start import PRIORS, resolve_start
-from jaxda.filters.state import State
+from jaxda.filters.state import State, carried_by
 from jaxda.linalg.guards import full_precision
 from jaxda.run.divergence import is_finite, raise_if_diverged
 from jaxda.run.scan import scan_cycles
@@ -65,22 +67,26 @@ def simulate(
     obs = no_observations(times, inputs, time_unit)
     schedule = resolve_start(prior, obs, t0).schedule
     warn_of_uneven_model_error(system, schedule)
-    prior = prior.estimate.as_prior(prior.layout) if isinstance(prior, State) else prior
-    model = FlatSystem(system, prior.layout, prior.dtype)
+    if not isinstance(prior, State):
+        prior = settled(prior, system, obs, schedule)
+    layout, carried = prior.layout, carried_by(prior)
+    prior = prior.estimate.as_prior(layout) if isinstance(prior, State) else prior
+    model = FlatSystem(system, layout, prior.dtype)
+    first = carrying(rows_of(obs, schedule).first, carried)
     with own_exceptions(system) as wait:
-        sensors = _count_sensors(model, prior, rows_of(obs, schedule).first, locations)
+        sensors = _count_sensors(model, prior, first, locations)
         # The offsets of missing values would not count.
         obs = table(np.full((len(obs), sensors), np.nan if offsets is None else 0.0))
         warn_of_rough_time(model, obs, schedule)
         rows = rows_of(obs, coarsened(model, obs, schedule))
         if rows.stacked.stops:
             require_divisible_dynamics(model, rows.first)
-        truth, values, finite = wait(_simulate(model, prior, rows, as_key(key)))
+        truth, values, finite = wait(_simulate(model, prior, carried, rows, as_key(key)))
     if not is_traced(finite):
         raise_if_diverged(None, finite, obs.times, inputs=obs.inputs, dynamics=system.dynamics)
     if isinstance(system.observe, Interpolate):
         check_sensors(model, table(np.zeros(values.shape)))
-    return prior.layout.unravel(truth), table(values)
+    return truth, table(values)
 
 
 def _count_sensors(model: FlatSystem, prior: Prior, cycle: Cycle, locations: Any) -> int:
@@ -90,7 +96,10 @@ def _count_sensors(model: FlatSystem, prior: Prior, cycle: Cycle, locations: Any
         is_line = geometry is not None and geometry.dimension == 1
         return shape[-1] if len(shape) == 1 or (is_line and shape[-1] > 1) else shape[-2]
     if isinstance(observe, BlackBox):
-        return np.size(observe(prior.layout.unravel(prior.moments()[0]), cycle))
+        x = model.layout.unravel(
+            prior.moments()[0], cycle.carried and cycle.carried.of_member().now
+        )
+        return np.size(observe(jax.tree.map(as_words, x), carrying(cycle, None)))
     x = jax.ShapeDtypeStruct((model.size,), model.dtype)
     return len(jax.eval_shape(model.observe, x, cast(cycle, model.dtype)))
 
@@ -98,43 +107,49 @@ def _count_sensors(model: FlatSystem, prior: Prior, cycle: Cycle, locations: Any
 @compiled
 @full_precision
 def _simulate(
-    model: FlatSystem, prior: Prior, rows: Rows, key: PRNGKeyArray
-) -> tuple[Float[Array, "T n"], Float[Array, "T m"], Bool[Array, "T 2"]]:
+    model: FlatSystem, prior: Prior, carried: Carried | None, rows: Rows, key: PRNGKeyArray
+) -> tuple[PyTree, Float[Array, "T m"], Bool[Array, "T 2"]]:
     rows = cast(rows, model.dtype)
     sensors = rows.stacked.values.shape[1]
     model = FlatSystem(with_factored_errors(model, sensors), model.layout, model.dtype)
     first, later = jax.random.split(key)
 
-    def step(x: Float[Array, " n"], cycle: Cycle) -> tuple[Array, tuple[Array, ...]]:
+    def advance(model: FlatSystem, state: tuple, cycle: Cycle, key: Key) -> tuple:
+        x, carried = state
+        if carried is not None:
+            carried = carry(model, x[None], carrying(cycle, carried.rested()), key)
+        return model.sample_forecast(x[None], carrying(cycle, carried), key)[0], carried
+
+    def step(state: tuple, cycle: Cycle) -> tuple[tuple, tuple]:
         keys = jax.random.split(jax.random.fold_in(later, cycle.index), 3)
         cycle = rows.whole(cycle)
         inner = model.inner_noise("observe")
         noise = None if inner is None else inner.sample(keys[1])
 
-        def advance(model: FlatSystem, x: Array, cycle: Cycle, key: Key) -> Array:
-            return model.sample_forecast(x[None], cycle, key)[0]
-
-        def read(x: Float[Array, " n"], cycle: Cycle) -> Float[Array, " m"]:
-            y = model.observe(x, cycle, noise)
+        def read(state: tuple, cycle: Cycle) -> Float[Array, " m"]:
+            y = model.observe(state[0], carrying(cycle, state[1]), noise)
             if len(y) != sensors:
                 raise ValueError(f"`observe` gives {len(y)} values, but `locations` has {sensors}.")
             return y
 
         if cycle.offsets is None:
-            x = unless_idle(lambda x, c: advance(model, x, c, keys[0]), x, cycle)
-            y = read(x, cycle)
+            state = unless_idle(lambda s, c: advance(model, s, c, keys[0]), state, cycle)
+            y = read(state, cycle)
         else:
-            x, early = unless_idle(
+            state, early = unless_idle(
                 lambda s, c: forecast_in_pieces(advance, read, model, s[0], c, keys[0]),
-                (x, cycle.values),
+                (state, cycle.values),
                 cycle,
             )
-            y = jnp.where(cycle.offsets == 0, read(x, cycle), early)
+            y = jnp.where(cycle.offsets == 0, read(state, cycle), early)
+        x, carried = state
         y += model.obs_error(cycle, sensors).sample(keys[2])
         finite = jnp.stack([is_finite(x), ~jnp.isinf(y).any()])
         if isinstance(model.system.observe, Interpolate):
             y = jnp.where(stencil_of(model, cycle).inside, y, jnp.nan)
-        return x, (x, y, finite)
+        truth = model.layout.unravel(x, carried and carried.of_member().now)
+        return (x, carried), (truth, y, finite)
 
     mean, cov = prior.moments()
-    return scan_cycles(step, mean + cov.sample(first), rows.stacked)[1]
+    start = (mean + cov.sample(first), carried and carried.for_members(1))
+    return scan_cycles(step, start, rows.stacked)[1]

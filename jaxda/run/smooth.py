@@ -26,7 +26,7 @@ from jaxda.localization.taper import without_limits
 from jaxda.run.adapters import adapted
 from jaxda.run.divergence import is_finite, raise_if_diverged
 from jaxda.run.driver import Options, Run
-from jaxda.run.lagged import FixedLag, Trail, joined, rows, without_trail
+from jaxda.run.lagged import FixedLag, Stamp, Trail, joined, rows, without_trail
 from jaxda.run.result import Result
 from jaxda.run.saving import SaveLike, Saving
 from jaxda.run.scan import SAVED
@@ -110,16 +110,18 @@ class _Forward(Saving):
         names = tuple(name for name in self.names if name.startswith("forecast_"))
         record, trail = Saving(names).record(without_trail(forecast), None), analysis.estimate
         if isinstance(trail, Trail):
-            kept = self.smoothed(analysis, *rows((trail.past, trail.times), 0))
+            kept = self.smoothed(analysis, *rows((trail.past, trail.stamps), 0))
         else:
-            self.smoothed(analysis, trail, analysis.time)  # so that a bad `save` fails at once
-            kept = (forecast.estimate, forecast.count, early_readings(forecast), analysis.estimate)
+            stamp = Stamp(analysis.time, analysis.carried)
+            self.smoothed(analysis, trail, stamp)  # so that a bad `save` fails at once
+            kept = (forecast.estimate, forecast.count, early_readings(forecast))
+            kept += (analysis.carried, analysis.estimate)
         return record | {KEPT: kept}
 
-    def smoothed(self, state: State, estimate: AbstractEstimate, time: Array) -> Smoothed:
+    def smoothed(self, state: State, estimate: AbstractEstimate, stamp: Stamp) -> Smoothed:
         """What to keep of a smoothed estimate, seen as a state like `state`."""
         names = tuple(name for name in self.names if not name.startswith("forecast_"))
-        state = dataclasses.replace(state, estimate=estimate, time=time)
+        state = dataclasses.replace(state, estimate=estimate, **stamp._asdict())
         finite = is_finite(estimate.mean, estimate.variance)
         return Saving(names, self.functions).record(None, state), finite
 
@@ -128,9 +130,9 @@ class _Forward(Saving):
 def _flush(saving: _Forward, emitted: Smoothed, state: State) -> Smoothed:
     """A fixed-lag run's outputs, which come `lag` cycles late, with those left in its trail."""
     trail: Any = state.estimate
-    left = rows((trail.past, trail.times), slice(1, None))
+    left = rows((trail.past, trail.stamps), slice(1, None))
     last = jax.vmap(lambda *row: saving.smoothed(state, *row))(*left)
-    return joined(rows(emitted, slice(len(trail.times) - 1, None)), last)
+    return joined(rows(emitted, slice(len(trail.stamps.time) - 1, None)), last)
 
 
 @compiled
@@ -153,21 +155,21 @@ def _backward(
     *forecasts, analyses = kept
 
     def step(future: Any, row: tuple) -> tuple[Any, Smoothed]:
-        analysis, time, forecast, count, readings, cycle = row
-        then = dataclasses.replace(state, count=count, _readings=readings)
+        analysis, stamp, forecast, count, readings, carried, cycle = row
+        then = dataclasses.replace(state, count=count, _readings=readings, carried=carried)
         _, model, cycle = bind(smoother.filter, system, then, table.whole(cycle))
         key = next_key(then)
         transition = smoother.transition(model, analysis, cycle)
         update = smoother.update(model, forecast, cycle, state.plan, key)[2]
         future, smoothed = smoother.step_back(future, analysis, transition, update)
-        return future, saving.smoothed(state, smoothed, time)
+        return future, saving.smoothed(state, smoothed, stamp)
 
-    before = rows((analyses, cycles.time), slice(-1))
+    before = rows((analyses, Stamp(cycles.time, forecasts[-1])), slice(-1))
     after = rows((*forecasts, dataclasses.replace(cycles, may_idle=False)), slice(1, None))
     future = smoother.no_future(state.estimate)
     step = jax.checkpoint(step, prevent_cse=False, policy=SAVED)
     smoothed = jax.lax.scan(step, future, (*before, *after), reverse=True)[1]
-    last = saving.smoothed(state, smoother.hold(state.estimate), state.time)
+    last = saving.smoothed(state, smoother.hold(state.estimate), Stamp(state.time, state.carried))
     return joined(smoothed, jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], last))
 
 

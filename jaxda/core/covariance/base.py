@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxda.core.base.display import by_fields
 from jaxda.linalg.dense.symmetric import truncate
 from jaxda.linalg.iterative.lowrank import leading_factor
 
@@ -64,6 +65,9 @@ class AbstractCovariance(eqx.Module):
         """One draw from N(0, C), or `count` of them as rows. They are smooth in C."""
         shape = (self.rank,) if count is None else (count, self.rank)
         return self.sqrt_mv(jax.random.normal(key, shape, self.dtype).T).T
+
+    def __repr__(self) -> str:
+        return by_fields(self)
 
     def dense(self) -> Float[Array, "n n"]:
         """C, written out."""

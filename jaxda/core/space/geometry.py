@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxda.core.base.aliases import Numbers
 from jaxda.core.base.checks import as_size, require
+from jaxda.core.base.errors import warn
 from jaxda.core.base.host import HostArray, is_traced, on_host
 from jaxda.core.space.metric import GreatCircle, Metric, require_latitudes
 
@@ -208,6 +209,7 @@ class LatLon(AbstractGeometry):
                 f"`lat` and `lon` have shapes {lat.shape} and {lon.shape}, which do not "
                 "broadcast. For a grid, give a column and a row: `LatLon(lat[:, None], lon)`."
             ) from None
+        _warn_of_radians(lat, lon)
         self._lat, self._lon = HostArray(lat), HostArray(lon)
         self._mask, self.shape = _as_mask(mask, shape)
         self.labels = labels
@@ -242,6 +244,19 @@ class LatLon(AbstractGeometry):
     @property
     def _metric(self) -> Metric:
         return GreatCircle()
+
+
+def _warn_of_radians(lat: np.ndarray, lon: np.ndarray) -> None:
+    """In degrees, the same numbers are one patch of the Gulf of Guinea."""
+    edge = np.pi * (1 + 1e-6)
+    is_within = lat.size and lon.size and np.abs(lat).max() <= edge / 2 and lon.max() <= 2 * edge
+    is_within = is_within and lon.min() >= (0 if lon.max() > edge else -edge)
+    if is_within and np.ptp(lat) >= np.pi / 2 and np.ptp(lon) >= 1.49 * np.pi:
+        warn(
+            f"`lat` runs from {lat.min():.3g} to {lat.max():.3g} and `lon` from {lon.min():.3g} to "
+            f"{lon.max():.3g}, which looks like the whole globe in radians. `LatLon` takes "
+            "degrees: convert both with `np.degrees`."
+        )
 
 
 def _as_mask(mask: Any, shape: tuple[int, ...]) -> tuple[HostArray | None, tuple[int, ...]]:

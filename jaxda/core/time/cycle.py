@@ -27,6 +27,8 @@ class Cycle(eqx.Module):
         inputs: This row of the inputs.
         index: The row's position in this run's observations, so a continued run counts from 0
             again. What must not depend on how a run is split belongs in `inputs`.
+        carried: A filter's record of the state's masks, keys and counters. A model gets those in
+            its state, and None here.
         max_dt: Static: the run's longest interval, for a model that must fix its number of steps.
             It is None where the times are traced. A model that also runs with None may get a
             larger number, so that irregular times share one compiled program.
@@ -49,6 +51,7 @@ class Cycle(eqx.Module):
     may_idle: bool = eqx.field(static=True, default=True)
     offsets: Float[Array, " m"] | None = None
     stops: int = eqx.field(static=True, default=0)
+    carried: PyTree = None
 
 
 class Rows(eqx.Module):

@@ -6,21 +6,22 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxda.analysis.evidence import Analysis, Evidence
 from jaxda.analysis.info import Info
 from jaxda.analysis.tapered import CROSS
-from jaxda.core.base.aliases import Key, Setting
+from jaxda.core.base.aliases import Key
 from jaxda.core.base.checks import as_choice, as_size
 from jaxda.core.base.layout import Layout
 from jaxda.core.flat import FlatSystem
-from jaxda.core.measurement import Measurement
+from jaxda.core.measurement import Measurement, predicted_by
 from jaxda.core.priors import Ensemble, Prior, join_members, split_members
 from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import AbstractFlatFilter, require_key
-from jaxda.filters.ensemble.inflation import AbstractInflation, Fixed, as_inflation
+from jaxda.filters.ensemble.inflation import as_inflation, learns, rule_for
 from jaxda.filters.ensemble.smoother import EnsembleSmoother, Revision
+from jaxda.filters.inflation import Inflation
 from jaxda.filters.state import AbstractEstimate, Members
 from jaxda.linalg.products import mean_of_rows
 from jaxda.linalg.rotation import mean_preserving_rotation
@@ -68,7 +69,7 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
     `devices=` and restarts.
     """
 
-    inflation: Float[Array, ""] | AbstractInflation
+    inflation: PyTree
     localization: GaspariCohn | None
     members: int | None = eqx.field(static=True)
     rotate: bool = eqx.field(static=True)
@@ -78,7 +79,7 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
         self,
         *,
         members: int | None = None,
-        inflation: Setting | AbstractInflation = 1.0,
+        inflation: Inflation = 1.0,
         localization: GaspariCohn | None = None,
         rotate: bool = False,
     ) -> None:
@@ -87,7 +88,8 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
         Args:
             members: How many to draw from a `Gaussian` prior. An `Ensemble` brings its own.
             inflation: Multiplies the analysis anomalies wherever an observation reached. It may
-                also be `da.RTPS`, `da.RTPP` or `da.AdaptiveInflation`.
+                also be `da.RTPS`, `da.RTPP` or `da.AdaptiveInflation`, or one of all these for each
+                leaf, in a dict or in the state's own class.
             localization: A `da.GaspariCohn` taper.
             rotate: Mix the members at random after each analysis. That keeps their mean and
                 covariance, and stops a deterministic filter from collecting outliers.
@@ -104,28 +106,25 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
         It must be linear in X, which may be that of an earlier time, and treat each column alike.
         """
 
-    @property
-    def _rule(self) -> AbstractInflation:
-        inflation = self.inflation
-        return inflation if isinstance(inflation, AbstractInflation) else Fixed(inflation)
-
     def _inflation_pairings(self) -> set[Pairing]:
         """A rule that learns may sum over the observations near each element."""
-        return set() if type(self._rule).learn is AbstractInflation.learn else {CROSS}
+        return {CROSS} if learns(self.inflation) else set()
 
     def _read(self, model: FlatSystem, estimate: Members, cycle: Cycle) -> Float[Array, "N m"]:
-        return jax.vmap(Measurement.of(model, cycle, at=None).predict)(estimate.members)
+        return predicted_by(Measurement.of(model, cycle, at=None), estimate.members)
 
     def _smoother(self) -> EnsembleSmoother:
         return EnsembleSmoother(self, self._assimilate)
 
     def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Members:
-        return Members(initial_members(self, model, prior, key), self._rule.remember(model))
+        memory = rule_for(self.inflation, model.layout).remember(model)
+        return Members(initial_members(self, model, prior, key), memory)
 
     def resume(self, model: FlatSystem, estimate: AbstractEstimate, cycle: Cycle) -> Any:
         if not isinstance(estimate, Members) or self.members not in (None, len(estimate.members)):
             return None
-        return Members(estimate.members, self._rule.remember(model, estimate.inflation))
+        memory = rule_for(self.inflation, model.layout).remember(model, estimate.inflation)
+        return Members(estimate.members, memory)
 
     def predict(self, model: FlatSystem, estimate: Members, cycle: Cycle, key: Key) -> Members:
         members = forecast_members(self, model, estimate.members, cycle, key)
@@ -148,7 +147,7 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
     ) -> tuple[Members, Info, Revision]:
         """`_assimilate`, once the members have been observed. It needs no system."""
         analysis = self.analyze(split_members(estimate.members)[1], evidence, key)
-        estimate, revision = self._conclude(estimate, analysis, evidence, evidence, key)
+        estimate, revision = self._conclude(layout, estimate, analysis, evidence, evidence, key)
         return estimate, evidence.info(analysis), revision
 
     def _evidence(
@@ -164,16 +163,18 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
         return mean_preserving_rotation(key, len(members), members.dtype)
 
     def _conclude(
-        self, estimate: Members, analysis: Analysis, forecast: Evidence, used: Evidence, key: Key
-    ) -> tuple[Members, Revision]:
+        self, layout: Layout, estimate: Members, analysis: Analysis,
+        forecast: Evidence, used: Evidence, key: Key,
+    ) -> tuple[Members, Revision]:  # fmt: skip
         """Inflate and rotate an `analysis` that came from the `used` evidence.
 
         Earlier members are rotated too, to stay paired with their descendants, but not inflated.
         """
         rotation, reached = self._rotation(key, estimate.members), analysis.reached
         changed = reached if rotation is None else forecast.observed.any()
-        memory = self._rule.learn(estimate.inflation, forecast)
-        widened = self._rule.widen(split_members(estimate.members)[1], analysis.factor, memory)
+        rule = rule_for(self.inflation, layout)
+        memory = rule.learn(estimate.inflation, forecast)
+        widened = rule.widen(split_members(estimate.members)[1], analysis.factor, memory)
         factor = jnp.where(reached, widened, analysis.factor)
 
         def revision(members: Float[Array, "N n"]) -> Float[Array, "N n"]:

@@ -13,8 +13,8 @@ from jaxda.core.base.checks import as_setting
 from jaxda.core.base.layout import Layout
 from jaxda.core.priors import split_members
 from jaxda.filters.ensemble.etkf import AbstractGlobalFilter
-from jaxda.filters.ensemble.inflation import AbstractInflation
 from jaxda.filters.ensemble.smoother import Revision
+from jaxda.filters.inflation import Inflation
 from jaxda.filters.state import Members
 from jaxda.linalg.dense.transform import decompose, transform_by_svd
 
@@ -53,7 +53,7 @@ class EnKFN(AbstractGlobalFilter):
         *,
         members: int | None = None,
         certainty: Setting = 1.0,
-        inflation: Setting | AbstractInflation = 1.0,
+        inflation: Inflation = 1.0,
         localization: None = None,
         rotate: bool = False,
     ) -> None:
@@ -71,7 +71,7 @@ class EnKFN(AbstractGlobalFilter):
             dataclasses.replace(evidence, Y=factor * evidence.Y),
         )
         analysis = self.analyze(factor * X, widened, key)
-        estimate, revision = self._conclude(estimate, analysis, evidence, widened, key)
+        estimate, revision = self._conclude(layout, estimate, analysis, evidence, widened, key)
         density = self.analyze(X[:, :0], evidence, key)
         return estimate, evidence.info(density, FiniteSizeInfo, inflation=factor), revision
 

@@ -1,18 +1,23 @@
 """The ways to widen an ensemble after its analysis."""
 
 import abc
+import itertools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxda.analysis.evidence import Evidence
 from jaxda.analysis.tapered import cross_product
 from jaxda.core.base.aliases import Setting
 from jaxda.core.base.checks import as_setting, require
+from jaxda.core.base.display import by_fields
 from jaxda.core.base.host import is_traced
+from jaxda.core.base.layout import Layout
 from jaxda.core.flat import FlatSystem
+from jaxda.filters.inflation import as_factors, by_leaf
 from jaxda.linalg.guards import safe_divide, safe_sqrt
 
 Anomalies = Float[Array, "N n"]
@@ -34,14 +39,48 @@ class AbstractInflation(eqx.Module):
         """The memory after a cycle's observations."""
         return memory
 
+    def __repr__(self) -> str:
+        return by_fields(self)
+
 
 class Fixed(AbstractInflation):
     """What a plain number means."""
 
-    factor: Float[Array, ""]
+    factor: Float[Array, "*#n"]
 
     def widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
-        return self.factor * after
+        return jnp.reshape(self.factor, (1, -1)) * after
+
+
+class ByLeaf(AbstractInflation):
+    """A rule for each stretch of the flat state. Those that learn share one memory."""
+
+    rules: tuple[AbstractInflation, ...]
+    sizes: tuple[int, ...] = eqx.field(static=True)
+
+    def _stretches(self) -> list[tuple[AbstractInflation, slice]]:
+        ends = itertools.pairwise(itertools.accumulate(self.sizes, initial=0))
+        return list(zip(self.rules, itertools.starmap(slice, ends), strict=True))
+
+    def _joined(self, memories: list[Memory]) -> Memory:
+        known = [memory for memory in memories if memory is not None]
+        if not known:
+            return None
+        pairs = zip(memories, self._stretches(), strict=True)
+        return jnp.concatenate([(known[0] if m is None else m)[at] for m, (_, at) in pairs])
+
+    def widen(self, before: Anomalies, after: Anomalies, memory: Memory) -> Anomalies:
+        parts = [
+            rule.widen(before[:, at], after[:, at], None if memory is None else memory[at])
+            for rule, at in self._stretches()
+        ]
+        return jnp.concatenate(parts, axis=1)
+
+    def remember(self, model: FlatSystem, earlier: Memory = None) -> Memory:
+        return self._joined([rule.remember(model, earlier) for rule in self.rules])
+
+    def learn(self, memory: Memory, evidence: Evidence) -> Memory:
+        return self._joined([rule.learn(memory, evidence) for rule in self.rules])
 
 
 class RTPS(AbstractInflation):
@@ -148,13 +187,28 @@ def _nearby_sums(terms: Float[Array, "m c"], evidence: Evidence) -> Float[Array,
     return cross_product(ones, jnp.ones_like(terms[:, :1].T), local, terms, placeless)[0]
 
 
-def as_inflation(inflation: Any) -> Float[Array, ""] | AbstractInflation:
+def _is_rule(value: Any) -> bool:
+    return isinstance(value, AbstractInflation)
+
+
+def learns(inflation: PyTree) -> bool:
+    """Whether any rule in a checked `inflation` learns from the innovations."""
+    rules = filter(_is_rule, jax.tree.leaves(inflation, _is_rule))
+    return any(type(rule).learn is not AbstractInflation.learn for rule in rules)
+
+
+def rule_for(inflation: PyTree, layout: Layout) -> AbstractInflation:
+    """A checked `inflation` as one rule for the flat state."""
+    sizes, values = zip(*by_leaf(inflation, layout), strict=True)
+    rules = tuple(value if _is_rule(value) else Fixed(value) for value in values)
+    return rules[0] if len(rules) == 1 else ByLeaf(rules, sizes)
+
+
+def as_inflation(inflation: Any) -> PyTree:
     """An ensemble filter's `inflation` argument."""
-    if isinstance(inflation, AbstractInflation):
-        return inflation
     if isinstance(inflation, type | str):
         raise TypeError(
             "`inflation` must be a number, `da.RTPS(weight)`, `da.RTPP(weight)` or "
             f"`da.AdaptiveInflation()`, but got {inflation!r}."
         )
-    return as_setting("inflation", inflation, above=0)
+    return as_factors(inflation, _is_rule)

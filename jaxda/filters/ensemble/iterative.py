@@ -13,6 +13,7 @@ from jaxda.analysis.info import Info
 from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_setting, as_size
 from jaxda.core.base.layout import Layout
+from jaxda.core.carried import each_member
 from jaxda.core.flat import FlatSystem
 from jaxda.core.priors import Prior, split_members
 from jaxda.core.time.cycle import Cycle, unless_idle
@@ -20,8 +21,9 @@ from jaxda.filters.base import require_key
 from jaxda.filters.ensemble.base import moved
 from jaxda.filters.ensemble.etkf import AbstractGlobalFilter
 from jaxda.filters.ensemble.finite_size import finite_size_inflation
-from jaxda.filters.ensemble.inflation import AbstractInflation
+from jaxda.filters.ensemble.inflation import rule_for
 from jaxda.filters.ensemble.smoother import Revision
+from jaxda.filters.inflation import Inflation
 from jaxda.filters.state import AbstractEstimate, Members
 from jaxda.filters.window import Window, reproduces
 from jaxda.linalg.dense.cholesky import inverse_cholesky
@@ -87,7 +89,7 @@ class IEnKS(AbstractGlobalFilter):
         window: int = 1,
         iterations: int = 10,
         certainty: Setting | None = None,
-        inflation: Setting | AbstractInflation = 1.0,
+        inflation: Inflation = 1.0,
         localization: None = None,
         rotate: bool = False,
     ) -> None:
@@ -150,7 +152,8 @@ class IEnKS(AbstractGlobalFilter):
         self, model: FlatSystem, estimate: Any, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[WindowMembers, Info, Revision]:
         forecast = self._evidence(model, estimate.members, cycle, tables)
-        memory = self._rule.learn(estimate.inflation, forecast)
+        rule = rule_for(self.inflation, model.layout)
+        memory = rule.learn(estimate.inflation, forecast)
         rotation, changed = self._rotation(key, estimate.members), forecast.observed.any()
         eye = jnp.eye(len(estimate.members), dtype=model.dtype)
 
@@ -164,7 +167,7 @@ class IEnKS(AbstractGlobalFilter):
             def fitted(members: Array, inflate: bool = False) -> Array:
                 before = split_members(members)[1]
                 increment, X = (iterate.factor * part @ before for part in iterate[:2])
-                X = jnp.where(is_last, self._rule.widen(before, X, memory), X) if inflate else X
+                X = jnp.where(is_last, rule.widen(before, X, memory), X) if inflate else X
                 return moved(members, increment, X, turn, changed)
 
             start = fitted(estimate.start, inflate=True)
@@ -209,7 +212,7 @@ def _advance(
     """The members' forecast with these draws of the noise."""
 
     def run(members: Array, cycle: Cycle) -> Array:
-        members = jax.vmap(lambda x, w: model.propagate(x, cycle, w))(members, noise.get("inner"))
+        members = each_member(model.propagate, members, cycle, noise.get("inner"))
         return members + noise["additive"] if "additive" in noise else members
 
     return unless_idle(run, members, cycle)

@@ -13,9 +13,10 @@ from jaxda.analysis.info import Info
 from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_choice, as_setting
 from jaxda.core.base.errors import ConvergenceWarning, warn
+from jaxda.core.carried import Carried, carrying, each_member
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Dense, LowRank
-from jaxda.core.flat import FlatSystem
+from jaxda.core.flat import FlatSystem, carry
 from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations
 from jaxda.core.priors import Prior
@@ -136,16 +137,28 @@ class ParticleFilter(AbstractFlatFilter):
         return estimate if fits else None
 
     def predict(self, model: FlatSystem, estimate: Particles, cycle: Cycle, key: Key) -> Particles:
-        noise_key, own = jax.random.split(require_key(self, key, "to resample"))
-        due = estimate.effective_size <= self.threshold * len(estimate.members)
-        new = jax.lax.cond(
-            batch_max(due), lambda old: self._resample(model, old, own), lambda old: old, estimate
-        )
-        new = either(due, new, estimate)
+        new, _, noise_key = self._offspring(model, estimate, key)
         members = forecast_members(self, model, new.members, cycle, noise_key)
         return Particles(members, new.log_weights)
 
-    def _resample(self, model: FlatSystem, old: Particles, key: PRNGKeyArray) -> Particles:
+    def _carry(self, model: FlatSystem, estimate: Particles, cycle: Cycle, key: Key) -> Carried:
+        new, parents, noise_key = self._offspring(model, estimate, key)
+        inherited = jax.tree.map(lambda leaf: leaf[parents], cycle.carried)
+        return carry(model, new.members, carrying(cycle, inherited), noise_key)
+
+    def _offspring(
+        self, model: FlatSystem, old: Particles, key: Key
+    ) -> tuple[Particles, Int[Array, " N"], PRNGKeyArray]:
+        """The members that a forecast starts from, their parents, and the forecast's key."""
+        noise_key, own = jax.random.split(require_key(self, key, "to resample"))
+        due = old.effective_size <= self.threshold * len(old.members)
+        same = old, jnp.arange(len(old.members), dtype=jnp.int32)
+        new = jax.lax.cond(batch_max(due), lambda: self._resample(model, old, own), lambda: same)
+        return *either(due, new, same), noise_key
+
+    def _resample(
+        self, model: FlatSystem, old: Particles, key: PRNGKeyArray
+    ) -> tuple[Particles, Int[Array, " N"]]:
         (count, n), keys = old.members.shape, jax.random.split(key)
         parents = systematic_resampling(keys[0], old.weights)
         new = Particles.even(old.members[parents])
@@ -158,18 +171,18 @@ class ParticleFilter(AbstractFlatFilter):
             bandwidth = (1 if self.jitter is None else self.jitter) * count ** (-1 / (n + 4))
             is_copy = jnp.bincount(parents, length=count)[parents] > 1
             members += jnp.where(is_copy[:, None], bandwidth * _noise(old, keys[1]), 0)
-        return Particles(members, log_weights)
+        return Particles(members, log_weights), parents.astype(jnp.int32)
 
     def correct(
         self, model: FlatSystem, estimate: Particles, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Particles, ParticleInfo]:
-        def compare(x: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+        def compare(x: Float[Array, " n"], cycle: Cycle) -> tuple[Array, Array, Array]:
             own = Measurement.of(model, cycle, at=x)  # `NonAdditive` noise depends on the member
             predicted = own.predict(x)
             misfit = jnp.sum(own.noise.whiten(own.innovation(predicted)) ** 2)
             return predicted, own.noise.diag(), misfit + own.noise.logdet()
 
-        predicted, noise, joints = jax.vmap(compare)(estimate.members)
+        predicted, noise, joints = each_member(compare, estimate.members, cycle)
         measurement = Measurement.of(model, cycle, at=None)
         heaviest = predicted[jnp.argmax(estimate.log_weights)]  # angles are unwrapped about it
         offsets = jax.vmap(measurement.difference, (0, None))(predicted, heaviest)

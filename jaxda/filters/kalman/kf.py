@@ -1,16 +1,16 @@
 """The Kalman filter and the extended Kalman filter."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import PyTree
 
 from jaxda.analysis.info import Info
-from jaxda.core.base.aliases import Key, Setting
-from jaxda.core.base.checks import as_setting
+from jaxda.core.base.aliases import Key
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Prior
 from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import AbstractFlatFilter
+from jaxda.filters.inflation import Inflation, as_factors, flat_factors
 from jaxda.filters.kalman.dense import kalman_forecast, kalman_update
 from jaxda.filters.kalman.smoother import KalmanSmoother
 from jaxda.filters.linearity import require_linear
@@ -59,17 +59,19 @@ class EKF(AbstractKalmanFilter):
 
     Args:
         inflation: Multiplies the analysis's standard deviations, on cycles with an observation.
-            On a chaotic model with no model error the filter loses the truth without it.
+            On a chaotic model with no model error the filter loses the truth without it. It may be
+            a factor for each leaf, in a dict or in the state's own class.
     """
 
-    inflation: Float[Array, ""]
+    inflation: PyTree
 
-    def __init__(self, *, inflation: Setting = 1.0) -> None:
-        self.inflation = as_setting("inflation", inflation, above=0)
+    def __init__(self, *, inflation: Inflation = 1.0) -> None:
+        self.inflation = as_factors(inflation)
 
     def correct(
         self, model: FlatSystem, estimate: Moments, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Moments, Info]:
         analysis, info = super().correct(model, estimate, cycle, tables, key)
-        inflation = jnp.where(jnp.isnan(info.innovation).all(), 1, self.inflation)
-        return Moments(analysis.mean, inflation**2 * analysis.cov), info
+        factors = flat_factors(self.inflation, model.layout)
+        factors = jnp.where(jnp.isnan(info.innovation).all(), 1, factors)
+        return Moments(analysis.mean, jnp.outer(factors, factors) * analysis.cov), info

@@ -4,14 +4,14 @@ from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import PyTree
 
 from jaxda.analysis.domain import domain_pairing, transform_analysis
 from jaxda.analysis.gain import tapered_sqrt_analysis
 from jaxda.analysis.info import Info
 from jaxda.analysis.tapered import tapered_pairings
-from jaxda.core.base.aliases import Key, Setting
-from jaxda.core.base.checks import as_choice, as_setting, as_size
+from jaxda.core.base.aliases import Key
+from jaxda.core.base.checks import as_choice, as_size
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations
@@ -19,6 +19,7 @@ from jaxda.core.priors import Prior
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import AbstractFlatFilter
+from jaxda.filters.inflation import Inflation, as_factors, flat_factors
 from jaxda.filters.preconditions import require_invertible_obs_error
 from jaxda.filters.state import Factored
 from jaxda.localization.neighbors import Pairing
@@ -36,12 +37,13 @@ class RRKF(AbstractFlatFilter):
     Args:
         rank: The number of columns. A prior of higher rank is truncated.
         inflation: Multiplies the analysis's standard deviations wherever an observation reached.
+            It may be a factor for each leaf.
         localization: A `da.GaspariCohn` taper.
         localize: "domain" analyzes each place on its own, as the LETKF does; "covariance" tapers
             the covariances in the gain.
     """
 
-    inflation: Float[Array, ""]
+    inflation: PyTree
     localization: GaspariCohn | None
     rank: int = eqx.field(static=True)
     localize: str = eqx.field(static=True)
@@ -50,12 +52,12 @@ class RRKF(AbstractFlatFilter):
         self,
         *,
         rank: int,
-        inflation: Setting = 1.0,
+        inflation: Inflation = 1.0,
         localization: GaspariCohn | None = None,
         localize: Literal["domain", "covariance"] = "domain",
     ) -> None:
         self.rank = as_size("rank", rank)
-        self.inflation = as_setting("inflation", inflation, above=0)
+        self.inflation = as_factors(inflation)
         self.localization = as_localization(localization)
         self.localize = as_choice("localize", localize, ("domain", "covariance"))
         if localize == "covariance" and localization is None:
@@ -86,5 +88,6 @@ class RRKF(AbstractFlatFilter):
         evidence = self.evidence(measurement, innovation, H(estimate.factor).T, tables)
         analyze = transform_analysis if self.localize == "domain" else tapered_sqrt_analysis
         analysis = analyze(estimate.factor.T, evidence)
-        factor = jnp.where(analysis.reached, self.inflation, 1) * analysis.factor
+        inflation = flat_factors(self.inflation, model.layout)
+        factor = jnp.where(analysis.reached, inflation, 1)[None] * analysis.factor
         return Factored(estimate.mean + analysis.increment, factor.T), evidence.info(analysis)

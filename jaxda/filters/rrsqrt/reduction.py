@@ -49,13 +49,13 @@ def fit_scaling(scaling: Any, model: FlatSystem) -> Float[Array, " n"]:
     if given == Layout.vector(model.size):
         return scaling
     if given.treedef != layout.treedef or any(
-        shape not in ((), whole) for shape, whole in zip(given.shapes, layout.shapes, strict=True)
+        shape not in ((), a.shape) for shape, a in zip(given.shapes, layout.leaves, strict=True)
     ):
         raise ValueError(
             f"`scaling` has shape {given}, but the state has shape {layout}. Give one weight or a "
             f"whole array for each of its leaves, or a vector of {model.size}."
         )
-    return layout.ravel(list(map(jnp.broadcast_to, jax.tree.leaves(scaling), layout.shapes)))
+    return layout.filled(jax.tree.leaves(scaling))
 
 
 class Root(NamedTuple):

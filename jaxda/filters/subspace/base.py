@@ -17,10 +17,11 @@ from jaxda.core.base.host import is_traced
 from jaxda.core.base.layout import Layout
 from jaxda.core.covariance.shorthand import is_singular
 from jaxda.core.flat import FlatSystem
+from jaxda.core.leaves import as_state
 from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations
 from jaxda.core.operators import PerUnitTime
-from jaxda.core.priors import Prior, as_state
+from jaxda.core.priors import Prior
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
 from jaxda.core.time.schedule import Schedule
@@ -111,7 +112,7 @@ class AbstractSubspaceFilter(AbstractFlatFilter):
             )
         if self.offset is None:
             return self.basis, None
-        given = Layout.of(self.offset)
+        given = model.layout if model.layout.fits(self.offset) else Layout.of(self.offset)
         if given not in (model.layout, Layout.vector(model.size), Layout.of(0.0)):
             raise ValueError(
                 f"`offset` has shape {given}, but the state has shape {model.layout}. Give a "

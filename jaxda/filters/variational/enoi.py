@@ -60,12 +60,13 @@ class EnOI(AbstractFlatFilter):
         return {domain_pairing(), *tapered_pairings(sensors)}
 
     def _about(self, model: FlatSystem, mean: Float[Array, " n"]) -> Factored:
-        if self.background.layout not in (model.layout, Layout.vector(model.size)):
+        layout = model.layout if model.layout.fits(self.background.members, 1) else None
+        if layout is None and self.background.layout != Layout.vector(model.size):
             raise ValueError(
                 f"`background` has members of shape {self.background.layout}, but the prior's "
                 f"state has shape {model.layout}. The members go on the first axis."
             )
-        _, X = split_members(self.background.layout.ravel(self.background.members))
+        _, X = split_members((layout or self.background.layout).ravel(self.background.members))
         return Factored(mean, safe_sqrt(self.scale) * X.T)
 
     def _read(self, model: FlatSystem, estimate: Factored, cycle: Cycle) -> Float[Array, " m"]:

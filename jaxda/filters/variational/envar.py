@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxda.analysis.domain import domain_pairing, transform_analysis
 from jaxda.analysis.tapered import PATCH, tapered_product
@@ -18,6 +18,7 @@ from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Prior, join_members, split_members
 from jaxda.core.time.cycle import Cycle
 from jaxda.filters.ensemble.base import as_members, forecast_members, initial_members
+from jaxda.filters.inflation import Inflation, as_factors, flat_factors
 from jaxda.filters.state import AbstractEstimate, Members
 from jaxda.filters.variational.base import (
     AbstractVariationalFilter,
@@ -58,13 +59,14 @@ class EnVar(AbstractVariationalFilter):
         background: The static covariance B.
         members: How many to draw from a `Gaussian` prior. An `Ensemble` brings its own.
         weight: The ensemble's share, from 0 to 1.
-        inflation: Multiplies the analysis anomalies wherever an observation reached.
+        inflation: Multiplies the analysis anomalies wherever an observation reached. It may be a
+            factor for each leaf.
         localization: A `da.GaspariCohn` taper.
         outer_loops, iterations, rtol, samples: As in `da.Var3D`.
     """
 
     weight: Float[Array, ""]
-    inflation: Float[Array, ""]
+    inflation: PyTree
     localization: GaspariCohn | None
     members: int | None = eqx.field(static=True)
     differentiates = ("observe",)
@@ -75,7 +77,7 @@ class EnVar(AbstractVariationalFilter):
         background: CovarianceLike,
         members: int | None = None,
         weight: Setting = 0.5,
-        inflation: Setting = 1.0,
+        inflation: Inflation = 1.0,
         localization: GaspariCohn | None = None,
         outer_loops: int = 10,
         iterations: int = 1000,
@@ -88,7 +90,7 @@ class EnVar(AbstractVariationalFilter):
         )  # fmt: skip
         self.members = as_members(members)
         self.weight = as_setting("weight", weight, least=0, most=1)
-        self.inflation = as_setting("inflation", inflation, above=0)
+        self.inflation = as_factors(inflation)
         self.localization = as_localization(localization)
 
     def _pairings(self, sensors: int) -> set[Pairing]:
@@ -137,7 +139,8 @@ class EnVar(AbstractVariationalFilter):
         static = variances(lambda v: H(B.sqrt_mv(v)), jnp.zeros(B.rank, x.dtype), samples, width)
         expected = (1 - self.weight) * static + self.weight * jnp.sum(H(X.T) ** 2, axis=1)
         analysis = transform_analysis(X, evidence)
-        X = jnp.where(analysis.reached, self.inflation, 1) * analysis.factor
+        inflation = flat_factors(self.inflation, model.layout)
+        X = jnp.where(analysis.reached, inflation, 1)[None] * analysis.factor
         members = jnp.where(measurement.any, join_members(x + increment, X), estimate.members)
         return Members(members), self._info(measurement, innovation, expected, outcome, samples)
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxda.core.base.aliases import Key, Setting
 from jaxda.core.base.checks import as_choice, as_size, require_type
+from jaxda.core.carried import Carried
 from jaxda.core.covariance.shorthand import CovarianceLike
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
@@ -32,7 +33,6 @@ from jaxda.filters.variational.trajectory import (
 from jaxda.filters.variational.uncertainty import posterior, sweep, unit_rows
 from jaxda.filters.variational.var3d import whitened_residual
 from jaxda.filters.window import Window, either, reproduces
-from jaxda.linalg.guards import safe_sqrt
 from jaxda.linalg.iterative.gauss_newton import gauss_newton
 from jaxda.linalg.iterative.normal_equations import Map
 from jaxda.linalg.tangent import linearize
@@ -101,8 +101,14 @@ class Var4D(AbstractVariationalFilter):
         """
         estimate: Any = getattr(state, "estimate", state)
         require_type("state", estimate, WindowAnalysis, "the `.state` of a `da.Var4D` run")
-        mean, std = map(state.layout.unravel, (estimate.trajectory, safe_sqrt(estimate.variances)))
-        return Trajectory(estimate.window.rows["time"], mean, std)
+        mean, rows = state.layout.unravel(estimate.trajectory), estimate.window.rows
+        if (carried := state.carried) is not None:
+            slots = _carried_by_slot
+            for _ in range(state.time.ndim):
+                slots = jax.vmap(slots)
+            now = slots(rows["carried"], rows["dt"], carried.now)
+            mean = state.layout.unravel(estimate.trajectory, now)
+        return Trajectory(rows["time"], mean, state.layout.deviations(estimate.variances))
 
     def _controls(self, model: FlatSystem, cycle: Cycle) -> Controls:
         errors = (model.model_error(cycle), model.inner_noise("dynamics"))
@@ -228,6 +234,14 @@ class Var4D(AbstractVariationalFilter):
         analysis = dataclasses.replace(analysis, readings=readings)
         minimum = minimum._replace(effort=minimum.effort.worst(inverse.effort))
         return _with_spread(analysis, M), Outcome(minimum, misfit, joint - estimate.joint)
+
+
+def _carried_by_slot(slots: Carried, dt: Float[Array, " L+1"], now: tuple) -> tuple[Array, ...]:
+    """The carried leaves in each slot: those that the next forecast, if any, started from."""
+    count = len(dt)
+    following = jnp.minimum(jnp.maximum(jnp.arange(count) + 1, count - (dt[1:] > 0).sum()), count)
+    pairs = zip(slots.before, now, strict=True)
+    return tuple(jnp.concatenate([before, last[None]])[following] for before, last in pairs)
 
 
 def _in_each_slot(

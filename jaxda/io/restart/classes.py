@@ -9,6 +9,7 @@ from typing import Any
 
 from jaxda.analysis.info import Info
 from jaxda.core.blackbox import BlackBox
+from jaxda.core.carried import Carried
 from jaxda.core.covariance.kinds import BlockDiagonal, Dense, Diagonal, LowRank
 from jaxda.core.covariance.spectral import Spectral
 from jaxda.core.observations import Observations
@@ -43,6 +44,7 @@ from jaxda.linalg.iterative.lbfgs import LimitedMemory
 _IN_A_STATE = (
     State, Clock, Window, LimitedMemory, Moments, Factored, Members, Particles, Marginals,
     Interpolated, Reduced, SigmaPoints, KrylovEstimate, WindowStart, WindowMembers, WindowAnalysis,
+    Carried,
 )  # fmt: skip
 _IN_A_USERS_STATE = (
     Diagonal, Dense, LowRank, Spectral, BlockDiagonal, Gaussian, Ensemble, Grid, Points, LatLon,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxda.core.base.host import HostArray
-from jaxda.core.base.layout import Layout
+from jaxda.core.base.layout import Layout, Leaf
 from jaxda.io.restart.classes import CLASSES, NAMES, TRANSIENT, defaults_of
 
 _DATE = ("year", "month", "day", "hour", "minute", "second", "microsecond")
@@ -47,8 +47,10 @@ class Encoder:
             parts = [getattr(value, part) for part in _DATE]
             return {"date": [parts, value.calendar, value.has_year_zero]}
         if kind is Layout:
-            skeleton = value.treedef.unflatten(range(len(value.shapes)))
-            return {"layout": [self(skeleton), value.shapes]}
+            skeleton = self(value.treedef.unflatten(range(len(value.leaves))))
+            if value.special:
+                return {"layout": [skeleton, {"leaves": [[a.shape, a.kind] for a in value.leaves]}]}
+            return {"layout": [skeleton, value.shapes]}
         if kind in NAMES:
             return {"class": [NAMES[kind], dict(self._fields(value))]}
         return self._foreign(value)
@@ -107,6 +109,9 @@ class Decoder:
                 return jax.random.wrap_key_data(self.arrays[index], impl=impl)
             case "date", [parts, calendar, zero]:
                 return cftime.datetime(*parts, calendar=calendar, has_year_zero=zero)
+            case "layout", [skeleton, {"leaves": leaves}]:
+                leaves = (Leaf(tuple(shape), kind) for shape, kind in leaves)
+                return Layout.of_leaves(jax.tree.structure(self(skeleton)).unflatten(leaves))
             case "layout", [skeleton, shapes]:
                 return Layout(jax.tree.structure(self(skeleton)), tuple(map(tuple, shapes)))
             case "class", [name, fields]:

@@ -18,8 +18,11 @@ from jaxda.core.base.layout import cast
 from jaxda.core.flat import FlatSystem
 from jaxda.core.observations import Observations, rows_of
 from jaxda.core.operators import NonAdditive
+from jaxda.core.priors import Prior
 from jaxda.core.system import System
 from jaxda.filters.base import is_kalman_when_linear
+from jaxda.filters.counters import settled
+from jaxda.filters.inflation import inflates
 from jaxda.filters.linearity import nonlinear_parts
 from jaxda.filters.start import resolve_start
 from jaxda.run.progress import host_bar
@@ -164,13 +167,15 @@ def _inspect(
     filter, system, prior = problem
     require_type("system", system, System, "the second thing that `build` returns, a `da.System`")
     schedule, layout, dtype, _ = resolve_start(prior, obs, t0)
+    if isinstance(prior, Prior):
+        layout = settled(prior, system, obs, schedule).layout
     cycle = cast(rows_of(obs, schedule).first, dtype)
     has_inner_noise = any(isinstance(f, NonAdditive) for f in (system.dynamics, system.observe))
     is_linear = not has_inner_noise and not nonlinear_parts(
         FlatSystem(system, layout, dtype), cycle
     )
     is_kalman = is_kalman_when_linear(filter)
-    is_exact = is_linear and is_kalman and getattr(filter, "inflation", 1) == 1
+    is_exact = is_linear and is_kalman and not inflates(filter)
     return is_linear, bool(is_exact), float(jnp.finfo(dtype).eps)
 
 

@@ -55,6 +55,7 @@ def test_adaptive_inflation_is_bounded_and_rests_without_observations():
     assert_array_equal(factors, 1.05)
 
 
+@pytest.mark.filterwarnings("ignore:`inflation` has widened")  # six elements are unobserved
 def test_a_restart_file_keeps_the_adaptive_factors(tmp_path):
     system, key = RING.replace(model_error=0.1), jax.random.key(0)
     filter, prior = da.EnKF(inflation=da.AdaptiveInflation()), da.Ensemble(MEMBERS)
