@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxda.core.base.errors import warn
 from jaxda.core.base.layout import Layout
 from jaxda.core.flat import FlatSystem
 from jaxda.core.time.cycle import Cycle, unless_idle
@@ -43,7 +44,15 @@ class Window(eqx.Module):
     def resumed(self, cycle: Cycle, length: int) -> "Window | None":
         """The window for a run of cycles like this one, or None if they would not fit in it."""
         rows = _defaults(cycle, len(self.rows["dt"])) | self.rows
+        if (cycle.variances is None) != (rows["variances"] is None):
+            rows["variances"] = None if cycle.variances is None else jnp.zeros_like(rows["values"])
         if Layout.of(rows) != Layout.of(Window.empty(cycle, length).rows):
+            if len(rows["dt"]) == length and rows["values"].size and cycle.values.size:
+                warn(
+                    "These observations differ from the earlier ones in their number of columns, "
+                    "`locations` or `inputs`, so the filter opens a new window. To keep it, give "
+                    "every part of the run the same columns, with NaN where they are missing."
+                )
             return None
         return Window(rows, _longer(self.max_dt, cycle.max_dt))
 

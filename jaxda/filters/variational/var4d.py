@@ -153,7 +153,12 @@ class Var4D(AbstractVariationalFilter):
         )
         if not (window and seen):
             return fresh
+        gains_variances = cycle.variances is not None and estimate.seen.rows["variances"] is None
         estimate = dataclasses.replace(estimate, window=window, seen=seen)
+        if gains_variances:  # the earlier observations keep the errors that they had
+            now = _in_each_slot(_reading, model, estimate, cycle, estimate.trajectory)
+            seen = with_rows(seen, variances=jnp.maximum(estimate.readings - now, 0)[:, 1])
+            estimate = dataclasses.replace(estimate, seen=seen)
         replayed = _runner(self._controls(model, cycle), estimate, cycle)(estimate.control)
         holds = reproduces(replayed, estimate.trajectory)
         if cycle.values.size:

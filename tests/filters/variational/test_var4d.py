@@ -166,3 +166,21 @@ def test_a_run_that_continues_with_another_system_does_not_refit_the_past_with_i
     expected = kalman_filter(state.mean, B, *matrices, VALUES[2:4])
     assert_allclose(result.mean, expected.mean, 0, 1e-8)
     assert_allclose(result.info.log_likelihood, expected.log_likelihood, 0, 1e-8)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("first_has_them", [False, True])
+def test_the_window_goes_on_when_the_same_errors_come_as_variances(first_has_them):
+    filter, state = da.Var4D(background=1.0, window=3), da.Gaussian([0.0], 1.0)
+    for time, has_them in [(1, first_has_them), (2, not first_has_them)]:
+        system = da.System(1.0, 1.0, obs_error=None if has_them else 0.5)
+        obs = da.Observations([time], [3.0 * time], variances=0.5 if has_them else None)
+        state = da.assimilate(filter, system, state, obs).state
+    assert_allclose(state.mean, (3 + 6) / (2 + 0.5))
+
+
+def test_a_window_that_cannot_go_on_gets_a_warning():
+    filter, system = da.SEKF(background=1.0, window=2), da.System(1.0, 1.0, obs_error=1.0)
+    state = filter.init(system, da.Gaussian([0.0], 1.0), da.Observations([1], [1.0]))
+    with pytest.warns(UserWarning, match="opens a new window"):
+        filter.init(system, state, da.Observations([1], [1.0], inputs=np.ones(1)))
