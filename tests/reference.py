@@ -42,3 +42,10 @@ def gaspari_cohn(distance, half_width):
 def matrix_power(A, power):
     values, vectors = np.linalg.eigh(A)
     return (vectors * values**power) @ vectors.T
+
+
+def rough_products(program):
+    """The products in an exported program that a GPU or TPU would take with fewer digits."""
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    return [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]

@@ -16,8 +16,11 @@ from jaxda.analysis.tapered import (
     sensor_operator,
 )
 from jaxda.linalg.dense.cholesky import inverse_cholesky
+from jaxda.linalg.dense.least_squares import invert_upper, positive_qr
+from jaxda.linalg.dense.roots import needs_roots
 from jaxda.linalg.dense.symmetric import sqrtm
 from jaxda.linalg.dense.transform import transform
+from jaxda.linalg.gram import gram
 from jaxda.linalg.iterative.solve import inverse_sqrt_poles, solve
 from jaxda.localization.weights import Local
 
@@ -49,11 +52,16 @@ def _global_moves(
     """B Kᵀ for the untapered gain, and `Analysis.joint`. B's first row is the innovation."""
     d, Y, noise, (r, m) = evidence.innovation, evidence.Y, evidence.noise, evidence.Y.shape
     if m <= r:
-        gain = Gain.of(X.T @ Y, Y.T @ Y + noise.dense())
-        return B @ gain.matrix.T, gain.joint(d)
+        gain = Gain.of_samples(Y, noise, d, evidence.values)
+        return gain.white(B.T).T @ gram(gain.slopes, X), gain.joint(d)
     S, white = evidence.whitened()  # the same gain, solved among the r rows
-    W = inverse_cholesky(jnp.eye(r, dtype=X.dtype) + S @ S.T)
-    weights = noise.whiten(B.T).T @ S.T @ W.T @ W
+    if needs_roots(X.dtype):
+        Q, U = positive_qr(jnp.concatenate([S.T, jnp.eye(r, dtype=X.dtype)]))
+        W, half = invert_upper(U).T, noise.whiten(B.T).T @ Q[:m]
+    else:
+        W = inverse_cholesky(jnp.eye(r, dtype=X.dtype) + S @ S.T)
+        half = noise.whiten(B.T).T @ S.T @ W.T
+    weights = half @ W
     misfit = jnp.sum((white - weights[0] @ S) ** 2) + jnp.sum(weights[0] ** 2)
     return weights @ X, noise.logdet() - 2 * jnp.log(jnp.diagonal(W)).sum() + misfit
 

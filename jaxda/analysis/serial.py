@@ -5,8 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxda.analysis.evidence import Analysis, Evidence, independent_variances
+from jaxda.analysis.redundancy import Redundancy
 from jaxda.core.covariance.kinds import Diagonal
 from jaxda.linalg.guards import safe_sqrt
+from jaxda.linalg.rounding import Rounding
 from jaxda.localization.blocks import Block
 from jaxda.localization.neighbors import Pairing
 from jaxda.localization.weights import Neighborhood
@@ -31,15 +33,15 @@ def serial_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysis:
     hood = None if local is None else local.neighborhood(ONTO_SENSORS)
 
     def take_one(block: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
-        sensor, innovation, variance = row
-        y, move, joint = _adjust(block[sensor, 0], innovation, variance)
+        sensor, *reading = row
+        y, move, joint = _adjust(block[sensor, 0], *reading)
         return _regress(block, y, move, hood, sensor), (y, move, joint)
 
-    sensors = jnp.arange(len(d))
-    _, (ys, moves, joints) = jax.lax.scan(take_one, _block(Y[:, None]), (sensors, d, variances))
+    sensors, size = jnp.arange(len(d)), jnp.abs(evidence.values) + jnp.abs(d)
+    rounding = Rounding.of(safe_sqrt(jnp.sum(Y**2, axis=0)), size, squared=False)
+    rows = (sensors, d, variances, rounding)
+    _, (ys, moves, joints) = jax.lax.scan(take_one, _block(Y[:, None]), rows)
     joint = constant + joints.sum()
-    spent = (variances == 0) & _is_rounding_error(ys, Y, evidence.values)
-    moves = jnp.where(spent[:, None], jnp.nan, moves)
 
     def replay(anomalies: Float[Array, "r layers k"], hood: Neighborhood | None) -> Array:
         def apply(block: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
@@ -56,32 +58,32 @@ def serial_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysis:
         return replay(x, hood), reached_by(hood, evidence.observed)
 
     def placeless(x: Float[Array, "r size"], scale: Float[Array, " m"]) -> tuple[Array, ...]:
-        return (_untapered(Y * scale[None], d * scale, jnp.where(scale > 0, variances, 1)) @ x,)
+        scaled = Rounding(*(part * scale for part in rounding))
+        errors = jnp.where(scale > 0, variances, 1)
+        return (_untapered(Y * scale[None], d * scale, errors, scaled) @ x,)
 
     new, reached = local.each_block(X, placed, placeless)
     return Analysis(new[0], new[1:], reached, joint)
 
 
 def _adjust(
-    seen: Float[Array, " 1+r"], innovation: Float[Array, ""], variance: Float[Array, ""]
+    seen: Float[Array, " 1+r"],
+    innovation: Float[Array, ""],
+    variance: Float[Array, ""],
+    rounding: Rounding,
 ) -> tuple[Float[Array, " r"], Float[Array, " 1+r"], Float[Array, ""]]:
     """From an observation's row of the block: its anomalies, its move, and its part of `joint`."""
     y, innovation = seen[1:], innovation - seen[0]
-    total = y @ y + variance
+    repeats = (variance == 0) & (y @ y <= rounding.std**2)
+    redundancy = Redundancy(repeats[None], repeats & (jnp.abs(innovation) > rounding.innovation))
+    y, innovation = jnp.where(repeats, 0, y), jnp.where(repeats, 0, innovation)
+    total = jnp.where(repeats, 1, y @ y + variance)
     move = jnp.append(innovation / total, -y / (total + safe_sqrt(total * variance)))
-    return y, move, jnp.log(total) + innovation**2 / total
-
-
-def _is_rounding_error(
-    ys: Float[Array, "m r"], Y: Float[Array, "r m"], values: Float[Array, " m"]
-) -> Bool[Array, " m"]:
-    """Whose anomalies were used up before its turn. An exact observation would divide by them."""
-    epsilon = float(jnp.finfo(Y.dtype).eps)
-    return jnp.sum(ys**2, axis=1) <= (100 * epsilon) ** 2 * (jnp.sum(Y**2, axis=0) + values**2)
+    return y, move, jnp.log(total) + innovation**2 / total + redundancy.joint.astype(y.dtype)
 
 
 def _untapered(
-    Y: Float[Array, "r m"], d: Float[Array, " m"], variances: Float[Array, " m"]
+    Y: Float[Array, "r m"], d: Float[Array, " m"], variances: Float[Array, " m"], rounding: Rounding
 ) -> Float[Array, "1+r r"]:
     """The analysis with no taper, as a matrix that acts on anomalies, at a cost linear in m.
 
@@ -94,7 +96,7 @@ def _untapered(
         return block + jnp.outer(block[:, 1:] @ y, move), None
 
     identity = jnp.eye(len(Y), len(Y) + 1, 1, dtype=Y.dtype)
-    return jax.lax.scan(take_one, identity, (Y.T, d, variances))[0].T
+    return jax.lax.scan(take_one, identity, (Y.T, d, variances, rounding))[0].T
 
 
 def _block(anomalies: Float[Array, "r layers k"]) -> Float[Array, "k layers 1+r"]:

@@ -1,20 +1,25 @@
 """One cycle's observations as a filter sees them, with the missing ones made harmless."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxda.core.base.confined import confined
 from jaxda.core.carried import each_member
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import Dense, Diagonal, LowRank
 from jaxda.core.flat import FlatSystem, Linear, linearize, readings_of, stencil_of
-from jaxda.core.operators import call_user
+from jaxda.core.operators import Select, call_user
 from jaxda.core.priors import split_members
 from jaxda.core.space.interpolate import Interpolate
 from jaxda.core.time.cycle import Cycle
+from jaxda.linalg.rounding import Rounding
+
+LEGS = 4  # the way to a member is taken in so many legs, each about a standard deviation at most
 
 
 class Measurement(eqx.Module):
@@ -48,7 +53,8 @@ class Measurement(eqx.Module):
         observed = ~jnp.isnan(cycle.values)
         if isinstance(model.system.observe, Interpolate):
             observed &= stencil_of(model, cycle).inside
-        noise = model.obs_error(cycle, len(observed))
+        error = functools.partial(model.obs_error, cycle, len(observed))
+        noise = confined(error) if callable(model.system.obs_error) else error()
         measurement = cls(model, cycle, observed, noise)
         if at is not None:
             cycle = _as_if_on_time(measurement, at)
@@ -70,7 +76,8 @@ class Measurement(eqx.Module):
         self, x: Float[Array, " n"], noise: Float[Array, " v"] | None = None
     ) -> Float[Array, " m"]:
         """What the sensors would read in the state `x`."""
-        predicted = self.model.observe(x, self.cycle, noise)
+        observe = functools.partial(self.model.observe, x, self.cycle, noise)
+        predicted = observe() if has_linear_operator(self) else confined(observe)
         if predicted.shape != self.observed.shape:
             raise ValueError(
                 f"`observe` gives {len(predicted)} values, but the observations have "
@@ -96,27 +103,82 @@ class Measurement(eqx.Module):
     def linearize(self, x: Float[Array, " n"]) -> tuple[Float[Array, " m"], Linear]:
         """The innovation at `x`, and the tangent-linear observation operator there."""
         predicted, tangent = linearize(self.predict, x)
+        if not has_linear_operator(self):  # a sensor that is there must have a derivative
+            slope = linearize(lambda x: self.model.observe(x, self.cycle), x)[1](jnp.ones_like(x))
+            predicted = jnp.where(self.observed & ~jnp.isfinite(slope), jnp.nan, predicted)
         return self.innovation(predicted), tangent
 
     def sample(
         self, members: Float[Array, "N n"]
     ) -> tuple[Float[Array, " m"], Float[Array, "N m"]]:
         """An ensemble's mean innovation, and its predicted anomalies, scaled as a factor."""
-        predicted = with_early_readings(self, predicted_by(self, members))
-        if self.model.system.residual is not None:  # unwrap angles about the first member
-            first = predicted[0]
-            predicted = first[None] + jax.vmap(self.difference, (0, None))(predicted, first)
-        mean, anomalies = split_members(predicted)
-        return self.innovation(mean), anomalies
+        if self.model.system.residual is None:
+            predicted = with_early_readings(self, predicted_by(self, members))
+            mean, anomalies = split_members(predicted)
+            return _without_rounding(self, members, self.innovation(mean), anomalies)
+        center, deviations = deviations_about(self, members.mean(0), members)
+        if self.cycle.offsets is not None:  # the members' turns since their readings are alike
+            now = center[None] + deviations
+            turns = jax.vmap(self.difference)(with_early_readings(self, now), now)
+            deviations += turns[:1] + jax.vmap(self.difference, (0, None))(turns, turns[0])
+        mean, anomalies = split_members(deviations)
+        return self.innovation(center + mean), anomalies
 
 
-def predicted_by(measurement: Measurement, members: Float[Array, "N n"]) -> Float[Array, "N m"]:
+def _without_rounding(
+    measurement: Measurement, members: Float[Array, "N n"], d: Array, Y: Float[Array, "N m"]
+) -> tuple[Float[Array, " m"], Float[Array, "N m"]]:
+    """Zeros for an exact sensor whose terms cancel in every member, as those of a met constraint.
+
+    An analysis cannot tell their rounding error from a spread, since it never sees the terms.
+    """
+    if not eqx.is_array(H := measurement.model.system.observe):
+        return d, Y
+    size = jnp.abs(H) @ jnp.abs(members).max(0)
+    rounding = Rounding.of(jnp.zeros_like(size), size, squared=False)
+    known = (measurement.noise.diag() == 0) & (jnp.sum(Y**2, axis=0) <= rounding.std**2)
+    met = known & (jnp.abs(d) <= rounding.innovation)
+    return jnp.where(met, 0, d), jnp.where(known[None], 0, Y)
+
+
+def has_linear_operator(measurement: Measurement) -> bool:
+    """Whether `observe` is of a kind that is always linear."""
+    observe = measurement.model.system.observe
+    return eqx.is_array(observe) or isinstance(observe, Select | Interpolate)
+
+
+def deviations_about(
+    measurement: Measurement,
+    center: Float[Array, " n"],
+    points: Float[Array, "N n"],
+    noise: Float[Array, "N v"] | None = None,
+    legs: int = LEGS,
+) -> tuple[Float[Array, " m"], Float[Array, "N m"]]:
+    """The prediction at `center`, and how far it moves on the straight way to each of `points`.
+
+    The residual is summed over the way's `legs`, so an angle may turn by more than half a circle.
+    """
+    origin = measurement.predict(center)
+
+    def leg(so_far: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], None]:
+        on_the_way = center[None] + share * (points - center[None])
+        there = predicted_by(measurement, on_the_way, None if noise is None else share * noise)
+        return (there, so_far[1] + jax.vmap(measurement.difference)(there, so_far[0])), None
+
+    start = jnp.broadcast_to(origin, (len(points), len(origin)))
+    shares = jnp.arange(1, legs + 1, dtype=origin.dtype) / legs
+    return origin, jax.lax.scan(leg, (start, jnp.zeros_like(start)), shares)[0][1]
+
+
+def predicted_by(
+    measurement: Measurement, members: Float[Array, "N n"], noise: Float[Array, "N v"] | None = None
+) -> Float[Array, "N m"]:
     """What the sensors would read of each member, with its own carried leaves."""
 
-    def predict(x: Float[Array, " n"], own: Cycle) -> Float[Array, " m"]:
-        return dataclasses.replace(measurement, cycle=own).predict(x)
+    def predict(x: Float[Array, " n"], own: Cycle, noise: Array | None) -> Float[Array, " m"]:
+        return dataclasses.replace(measurement, cycle=own).predict(x, noise)
 
-    return each_member(predict, members, measurement.cycle)
+    return each_member(predict, members, measurement.cycle, noise)
 
 
 def with_early_readings(

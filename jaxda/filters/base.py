@@ -217,6 +217,10 @@ class AbstractFlatFilter(AbstractFilter):
             "of its own, or use an ensemble Kalman filter, `da.Var3D` or `da.EnOI`."
         )
 
+    def _squares_spread(self, model: FlatSystem, cycle: Cycle) -> bool:
+        """Whether it works on covariances, and so has half the digits of a square-root form."""
+        return True
+
     def _smoother(self) -> AbstractSmoother | None:
         """What `da.smooth` revises this filter's analyses with."""
         return None
@@ -286,6 +290,11 @@ def smoother_of(filter: AbstractFilter) -> AbstractSmoother:
         f"`filter` is a {type(filter).__name__}, which `da.smooth` has no smoother for. Use one of "
         f"{', '.join(kind.__name__ for kind in kinds)}."
     )
+
+
+def squares_spread(filter: AbstractFlatFilter, model: FlatSystem, cycle: Cycle) -> bool:
+    """Whether the filter's rounding error grows as the forecast's variance, and not its root."""
+    return filter._squares_spread(model, cycle)
 
 
 def is_kalman_when_linear(filter: AbstractFilter) -> bool:

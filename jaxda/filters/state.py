@@ -19,6 +19,7 @@ from jaxda.core.flat import FlatSystem, with_readings
 from jaxda.core.priors import Ensemble, Gaussian, Prior, arrays_of, split_members
 from jaxda.core.system import System
 from jaxda.core.time.times import Clock
+from jaxda.linalg.guards import full_precision
 from jaxda.linalg.products import mean_of_rows
 
 
@@ -130,11 +131,13 @@ class State(eqx.Module):
         return self._of_each_run(mean)
 
     @property
+    @full_precision
     def std(self) -> PyTree:
         """The marginal standard deviations, in the state's structure. All are real."""
         return self.layout.deviations(self._of_each_run(lambda estimate, _: estimate.variance))
 
     @property
+    @full_precision
     def cov(self) -> Float[Array, "n n"]:
         """The covariance of the flat state, written out."""
         return self._of_each_run(lambda estimate, _: estimate.covariance().dense())

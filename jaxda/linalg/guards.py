@@ -38,3 +38,14 @@ def safe_divide(
     """`a / b`, with value and slope zero where `b == 0`."""
     zero = jnp.asarray(b) == 0
     return jnp.where(zero, 0, a / jnp.where(zero, 1, b))
+
+
+@jax.custom_jvp
+def with_slope_of(formula: T, value: T) -> T:
+    """`value`, with the derivatives of `formula`, which is another way to compute it."""
+    return value
+
+
+@with_slope_of.defjvp
+def _with_slope_of_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return with_slope_of(*primals), tangents[0]

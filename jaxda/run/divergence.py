@@ -29,10 +29,15 @@ ROOT = (
     "a looser `root_finder`, `optimistix.Newton`, or a `stepsize_controller`."
 )
 ANALYSIS = (
-    "The forecast mean was finite, so check that the observation operator and the error "
-    "covariances are too, that no variance is negative, and that the innovations' covariance is "
-    "positive definite: exact observations, a taper wider than a quarter of a periodic domain, or "
-    "a spread that dwarfs `obs_error` in float32 can each break that."
+    "The forecast mean was finite, so check that the observation operator, its derivative and the "
+    "error covariances are too, that no variance is negative, and that the innovations' covariance "
+    "is positive definite: exact observations, a taper wider than a quarter of a periodic domain, "
+    "or a prior whose spread dwarfs `obs_error` in float32 can each break that."
+)
+CONTRADICTION = (
+    "The observations have a probability of zero. Most likely exact observations contradict each "
+    "other or what the filter is already sure of, or they outnumber the directions of its spread. "
+    "Correct them, or give them a small positive `obs_error`."
 )
 INPUTS = (
     "That row of `inputs` is not finite. Only `values` may have gaps, so fill those of `inputs`."
@@ -72,6 +77,8 @@ def raise_if_diverged(
         raise ValueError(EXCEEDED)
     for cycle, stage in np.argwhere(~np.asarray(finite))[:1].tolist():
         cause = ANALYSIS if stage else _forecast_cause(dynamics)
+        if stage and result is not None and np.isneginf(result.info.log_likelihood[cycle]):
+            cause = CONTRADICTION
         leaves = (np.asarray(leaf) for leaf in jax.tree.leaves(inputs) if not is_traced(leaf))
         if not all(np.isfinite(leaf[cycle]).all() for leaf in leaves):
             cause = INPUTS

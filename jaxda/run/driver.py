@@ -24,6 +24,7 @@ from jaxda.filters.inflation import warn_of_runaway_spread
 from jaxda.filters.protocol import AbstractFilter
 from jaxda.filters.start import PriorLike, Start, resolve_start
 from jaxda.run.adapters import UNSPLIT, Adapter, adapted
+from jaxda.run.digits import rounding_share, warn_of_lost_digits
 from jaxda.run.divergence import is_finite, raise_if_diverged
 from jaxda.run.labeled import Labels
 from jaxda.run.progress import progress_bar, reporter
@@ -48,6 +49,7 @@ class Outputs(NamedTuple):
     info: Any
     rejected: Bool[Array, " m"] | None
     finite: Bool[Array, "2"]
+    rounding: Float[Array, ""] | None
 
 
 class Scanned(NamedTuple):
@@ -146,6 +148,7 @@ class Run:
             suspects = (self.adapter.filter, obs.inputs, self.system.dynamics)
             result = raise_if_diverged(result, outputs.finite, obs.times, *suspects)
         if obs.sensors and not is_traced(result.info):
+            warn_of_lost_digits(outputs.rounding)
             self.adapter.review(result.info)
             warn_of_runaway_spread(self.adapter.filter, result.forecast_std, result.std)
         return result
@@ -180,7 +183,8 @@ def _loop(
                 record[name] = layout.unravel(Layout.of(record[name]).ravel(record[name]))
         after = is_finite(analysis.mean, analysis.std, info.log_likelihood)
         finite = jnp.stack([is_finite(forecast.mean, cycle.dt), after])
-        return analysis, Outputs(record, options.saving.trim(info), rejected, finite)
+        rounding = rounding_share(filter, system, forecast, cycle, info)
+        return analysis, Outputs(record, options.saving.trim(info), rejected, finite, rounding)
 
     state, outputs = scan_cycles(
         step, state, rows.stacked, checkpoint=options.checkpoint, report=reporter(bar)

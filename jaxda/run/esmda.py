@@ -119,7 +119,8 @@ def esmda(
         raise DivergenceError(
             f"Pass {error.cycle} of `esmda`, counted from 0, went non-finite. Most likely "
             "`simulator` returned NaN or infinity for a member: narrow the prior, or fit the "
-            "logarithm of a parameter that must be positive.",
+            "logarithm of a parameter that must be positive. With `localization`, a prior that "
+            "dwarfs `obs_error` can also use up the digits of float32.",
             error.cycle,
         ) from None
     state, innovation = result.state, result.innovation.reshape(len(alphas), *values.shape)

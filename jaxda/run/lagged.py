@@ -13,7 +13,7 @@ from jaxda.core.carried import Carried
 from jaxda.core.flat import FlatSystem
 from jaxda.core.priors import Prior
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.base import AbstractFlatFilter, carried_after, readings_by
+from jaxda.filters.base import AbstractFlatFilter, carried_after, readings_by, squares_spread
 from jaxda.filters.smoother import AbstractSmoother
 from jaxda.filters.state import AbstractEstimate, State
 from jaxda.linalg.guards import full_precision
@@ -91,6 +91,9 @@ class FixedLag(AbstractFlatFilter):
 
     def _read(self, model: FlatSystem, estimate: Trail, cycle: Cycle) -> Float[Array, "N m"]:
         return readings_by(self.smoother.filter, model, estimate.present, cycle)
+
+    def _squares_spread(self, model: FlatSystem, cycle: Cycle) -> bool:
+        return squares_spread(self.smoother.filter, model, cycle)
 
     def review(self, info: Any) -> None:
         self.smoother.filter.review(info)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxda.core.base.compiled import watched
+from jaxda.linalg.guards import full_precision
 
 STANDARD = ("mean", "std", "forecast_mean", "forecast_std", "innovation")
 ALWAYS = ("times", "log_likelihood", "state", "ok")
@@ -51,6 +52,7 @@ class Saving:
             tuple(name for name, choice in choices.items() if choice is False),
         )
 
+    @full_precision
     def record(self, forecast: Any, analysis: Any) -> dict[str, PyTree]:
         """What to keep of one cycle's states."""
         record = {name: watched(function, analysis) for name, function in self.functions}

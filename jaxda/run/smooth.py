@@ -17,6 +17,8 @@ from jaxda.core.observations import Observations
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Rows
 from jaxda.filters.base import bind, next_key, smoother_of
+from jaxda.filters.kalman.root_smoother import RootSmoother, with_ancestry
+from jaxda.filters.kalman.rooted import Rooted
 from jaxda.filters.protocol import AbstractFilter
 from jaxda.filters.smoother import AbstractSmoother
 from jaxda.filters.start import PriorLike
@@ -85,6 +87,9 @@ def smooth(
 
     if lag == 0 or len(obs) == 1 or not obs.sensors:
         return result_of(run, saving)
+    if isinstance(run.state.estimate, Rooted):
+        smoother = RootSmoother(smoother)
+        run = dataclasses.replace(run, state=with_ancestry(run.state, kept=True))
     forward = _Forward(saving.names, saving.functions)
     lag = len(obs) - 1 if lag is None else min(lag, len(obs) - 1)
     if lag < len(obs) - 1 or not smoother.goes_backward(run.state.estimate, obs):
@@ -99,6 +104,7 @@ def smooth(
         arguments = (last, result.saved[KEPT], run.rows, result.rejected)
         with own_exceptions(system) as wait:
             smoothed = wait(_backward(smoother, forward, system, *arguments))
+    result = dataclasses.replace(result, state=with_ancestry(result.state, kept=False))
     return _finish(result, smoothed, throw)
 
 
@@ -127,6 +133,7 @@ class _Forward(Saving):
 
 
 @compiled
+@full_precision
 def _flush(saving: _Forward, emitted: Smoothed, state: State) -> Smoothed:
     """A fixed-lag run's outputs, which come `lag` cycles late, with those left in its trail."""
     trail: Any = state.estimate

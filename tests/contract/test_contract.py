@@ -15,7 +15,7 @@ from tests.compilations import compilations
 from tests.contract import problem
 from tests.contract.problem import CYCLES, GAP, build, direction, moved, parameters, run
 from tests.contract.registry import M, N, entries
-from tests.reference import kalman_filter
+from tests.reference import kalman_filter, rough_products
 
 ENTRIES = entries()
 OUTPUTS = ("mean", "std", "forecast_mean", "forecast_std", "innovation")
@@ -161,13 +161,20 @@ def test_pytree_state_with_a_rejected_outlier_equals_the_plain_run(entry, plain)
     assert_same(result, plain)
 
 
-def test_float32_stays_float32(entry, plain):
+def rounded(draw):
+    return lambda key, shape=(), dtype=float: draw(key, shape, "float64").astype(dtype)
+
+
+def test_float32_stays_float32(entry, plain, monkeypatch):
+    # JAX draws other numbers in each precision, so have it round those of float64.
+    for name in ("normal", "uniform"):
+        monkeypatch.setattr(jax.random, name, rounded(getattr(jax.random, name)))
     params = parameters(entry)
     result = run(entry, params | {"prior_mean": params["prior_mean"].astype("float32")})
     dtypes = {leaf.dtype for leaf in jax.tree.leaves(result) if eqx.is_inexact_array(leaf)}
     assert dtypes == {np.dtype("float32")}
-    # Random draws differ between the precisions, so the runs agree only as two samples would.
-    assert abs(result.log_likelihood / plain.log_likelihood - 1) < 0.5
+    assert abs(result.log_likelihood / plain.log_likelihood - 1) < 1e-4
+    assert_allclose(result.mean, plain.mean, 0, 1e-3)
 
 
 def test_forecast_alone_follows_the_model(entry, plain):
@@ -206,7 +213,12 @@ def test_gradients_stay_finite_at_degenerate_covariances(entry, variance):
 
 
 def test_run_and_gradient_lower_for_accelerators(entry):
-    both = jax.jit(jax.value_and_grad(functools.partial(loss, entry)))
+    def everything(params):
+        result = run(entry, params, throw=False, save=save)
+        return result.log_likelihood + jnp.sum(result.mean + result.std), result.saved
+
+    save = None if entry.name in ("OI", "Var3D") else {"cov": True}  # they keep no covariance
+    both = jax.jit(jax.value_and_grad(everything, has_aux=True))
     text = jax.export.export(both, platforms=["cuda", "tpu"])(parameters(entry)).mlir_module()
     assert "callback" not in text and "lapack" not in text
-    assert "precision = [DEFAULT" not in text  # reduced precision on those devices
+    assert rough_products(text) == []

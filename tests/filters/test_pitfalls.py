@@ -237,11 +237,3 @@ def test_sekf_continued_with_another_model_does_not_replay_the_past_with_it():
     )
     second = da.assimilate(sekf, da.System(2.0, 1.0, obs_error=1.0), first.state, obs[1:])
     assert_allclose(second.mean, [[4.0]])
-
-
-@pytest.mark.parametrize("filter", [da.EAKF(), da.RRSQRT(rank=3)], ids=["EAKF", "RRSQRT"])
-def test_an_exact_observation_of_what_is_known_fails_rather_than_divide_by_rounding(filter):
-    prior = da.Ensemble(np.random.default_rng(0).normal(size=(6, 3)))
-    system = da.System(np.eye(3), [[0.3, 0.7, 0.1], [0.9, 2.1, 0.3]], obs_error=0.0)
-    with pytest.raises(da.DivergenceError, match="exact observations"):
-        once(filter, system, prior, [0.1, 0.3])

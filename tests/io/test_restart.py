@@ -55,7 +55,7 @@ def test_every_estimate_and_info_can_be_stored():
 
     kinds = family(AbstractEstimate) - {AbstractEstimate} | family(Info)
     ours = {kind.__name__ for kind in kinds if kind.__module__.startswith("jaxda.")}
-    assert ours - set(CLASSES) == {"Held", "Trail"}  # which a smoother keeps to itself
+    assert ours - set(CLASSES) == {"Held", "HeldRoot", "Trail"}  # a smoother's own
 
 
 PROBLEM = """

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
 
 import jaxda as da
-from tests.reference import gaspari_cohn, kalman_update, matrix_power
+from tests.reference import gaspari_cohn, kalman_update, matrix_power, rough_products
 
 T, N, KEY = 8, 4, jax.random.key(0)
 TIMES = np.arange(1.0, T + 1)
@@ -279,7 +279,7 @@ def test_vmap_equals_the_exact_posteriors_and_lowers_for_accelerators():
     for lag, means in zip((None, 2), both(scales), strict=True):
         assert_allclose(means, [posterior(R=s * R, lag=lag)[0] for s in scales], 0, 1e-10)
     text = jax.export.export(both, platforms=["cuda", "tpu"])(scales).mlir_module()
-    assert "callback" not in text and "precision = [DEFAULT" not in text
+    assert "callback" not in text and rough_products(text) == []
 
 
 @pytest.mark.parametrize("lag", [None, 2])

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda.core.base.display import by_fields
 from jaxda.linalg.dense.symmetric import truncate
+from jaxda.linalg.guards import full_precision
 from jaxda.linalg.iterative.lowrank import leading_factor
 
 EXACT_TRUNCATION_COLUMNS = 256  # a square root this narrow is cheap to write out
@@ -61,6 +62,7 @@ class AbstractCovariance(eqx.Module):
     def scaled(self, factor: Float[Array, ""]) -> "AbstractCovariance":
         """C times a number."""
 
+    @full_precision
     def sample(self, key: PRNGKeyArray, count: int | None = None) -> Float[Array, "*count n"]:
         """One draw from N(0, C), or `count` of them as rows. They are smooth in C."""
         shape = (self.rank,) if count is None else (count, self.rank)

@@ -113,6 +113,9 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
     def _read(self, model: FlatSystem, estimate: Members, cycle: Cycle) -> Float[Array, "N m"]:
         return predicted_by(Measurement.of(model, cycle, at=None), estimate.members)
 
+    def _squares_spread(self, model: FlatSystem, cycle: Cycle) -> bool:
+        return False
+
     def _smoother(self) -> EnsembleSmoother:
         return EnsembleSmoother(self, self._assimilate)
 

@@ -10,9 +10,11 @@ from jaxda.core.flat import FlatSystem
 from jaxda.core.observations import Observations
 from jaxda.core.priors import split_members
 from jaxda.core.system import System
+from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import require_key
 from jaxda.filters.ensemble.base import AbstractEnsembleFilter
 from jaxda.filters.preconditions import require_invertible_obs_error
+from jaxda.linalg.dense.roots import needs_roots
 from jaxda.localization.neighbors import Pairing
 
 
@@ -22,6 +24,9 @@ class AbstractGainFilter(AbstractEnsembleFilter, init=False):
     def check(self, model: FlatSystem, system: System, obs: Observations) -> None:
         if self.localization is None and obs.sensors >= (self.members or obs.sensors + 1):
             require_invertible_obs_error(self, system, obs)  # the members alone cannot span them
+
+    def _squares_spread(self, model: FlatSystem, cycle: Cycle) -> bool:
+        return self.localization is not None or not needs_roots(model.dtype)
 
     def _pairings(self, sensors: int) -> set[Pairing]:
         return tapered_pairings(sensors) | self._inflation_pairings()

@@ -31,6 +31,7 @@ from jaxda.linalg.control import batch_max
 from jaxda.localization.tables import Tables
 
 COLLAPSED = 1.01  # an effective size under this is one particle
+CENTERINGS = 12  # steps from an outlying angle to the mean of a wide cloud
 
 
 class Particles(AbstractEstimate):
@@ -127,6 +128,9 @@ class ParticleFilter(AbstractFlatFilter):
     def check(self, model: FlatSystem, system: System, obs: Observations) -> None:
         require_invertible_obs_error(self, system, obs)
 
+    def _squares_spread(self, model: FlatSystem, cycle: Cycle) -> bool:
+        return False
+
     def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Particles:
         return Particles.even(initial_members(self, model, prior, key))
 
@@ -184,14 +188,12 @@ class ParticleFilter(AbstractFlatFilter):
 
         predicted, noise, joints = each_member(compare, estimate.members, cycle)
         measurement = Measurement.of(model, cycle, at=None)
-        heaviest = predicted[jnp.argmax(estimate.log_weights)]  # angles are unwrapped about it
-        offsets = jax.vmap(measurement.difference, (0, None))(predicted, heaviest)
-        seen = Particles(offsets, estimate.log_weights)
+        center, seen = _centered(measurement, Particles(predicted, estimate.log_weights))
         log_weights = jax.nn.log_softmax(estimate.log_weights) - joints / 2
         analysis = Particles(estimate.members, jax.nn.log_softmax(log_weights))
         return analysis, ParticleInfo.of(
             measurement.observed,
-            measurement.innovation(heaviest + seen.mean),
+            measurement.innovation(center + seen.mean),
             seen.variance + seen.weights @ noise,
             -2 * jax.nn.logsumexp(log_weights),
             effective_size=analysis.effective_size,
@@ -206,6 +208,19 @@ class ParticleFilter(AbstractFlatFilter):
                 "filter, such as `da.LETKF`.",
                 ConvergenceWarning,
             )
+
+
+def _centered(measurement: Measurement, predicted: Particles) -> tuple[Array, Particles]:
+    """A central prediction, and the offsets from it. Angles are unwrapped about their own mean."""
+
+    def about(center: Float[Array, " m"]) -> Particles:
+        offsets = jax.vmap(measurement.difference, (0, None))(predicted.members, center)
+        return Particles(offsets, predicted.log_weights)
+
+    center = predicted.members[jnp.argmax(predicted.log_weights)]
+    if measurement.model.system.residual is not None:
+        center = jax.lax.fori_loop(0, CENTERINGS, lambda _, at: at + about(at).mean, center)
+    return center, about(center)
 
 
 def systematic_resampling(key: PRNGKeyArray, weights: Float[Array, " N"]) -> Int[Array, " N"]:

@@ -1,5 +1,6 @@
 """The Kalman filter and the extended Kalman filter."""
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
@@ -12,9 +13,11 @@ from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import AbstractFlatFilter
 from jaxda.filters.inflation import Inflation, as_factors, flat_factors
 from jaxda.filters.kalman.dense import kalman_forecast, kalman_update
+from jaxda.filters.kalman.rooted import inflated, moments_of
 from jaxda.filters.kalman.smoother import KalmanSmoother
 from jaxda.filters.linearity import require_linear
 from jaxda.filters.state import Moments
+from jaxda.linalg.dense.roots import needs_roots
 from jaxda.localization.tables import Tables
 
 
@@ -25,7 +28,11 @@ class AbstractKalmanFilter(AbstractFlatFilter):
 
     def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Moments:
         mean, cov = prior.moments()
-        return Moments(mean, cov.dense())
+        return (
+            Moments(mean, cov.dense())
+            if self._squares_spread(model, cycle)
+            else moments_of(mean, cov)
+        )
 
     def predict(self, model: FlatSystem, estimate: Moments, cycle: Cycle, key: Key) -> Moments:
         return kalman_forecast(model, estimate, cycle)
@@ -34,7 +41,10 @@ class AbstractKalmanFilter(AbstractFlatFilter):
         self, model: FlatSystem, estimate: Moments, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Moments, Info]:
         measurement = Measurement.of(model, cycle, at=estimate.mean)
-        return kalman_update(estimate, measurement, *measurement.linearize(estimate.mean))
+        return kalman_update(estimate, measurement, *measurement.linearize(estimate.mean))[:2]
+
+    def _squares_spread(self, model: FlatSystem, cycle: Cycle) -> bool:
+        return not needs_roots(model.dtype)
 
     def _smoother(self) -> KalmanSmoother:
         return KalmanSmoother(self)
@@ -74,4 +84,8 @@ class EKF(AbstractKalmanFilter):
         analysis, info = super().correct(model, estimate, cycle, tables, key)
         factors = flat_factors(self.inflation, model.layout)
         factors = jnp.where(jnp.isnan(info.innovation).all(), 1, factors)
-        return Moments(analysis.mean, jnp.outer(factors, factors) * analysis.cov), info
+        return inflated(analysis, factors), info
+
+    def _squares_spread(self, model: FlatSystem, cycle: Cycle) -> bool:
+        # The noise that a factor for each leaf adds may be indefinite, and so have no root.
+        return not eqx.is_array(self.inflation) or super()._squares_spread(model, cycle)

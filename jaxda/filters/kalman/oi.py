@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from jaxda.analysis.info import Info
 from jaxda.analysis.kalman_gain import Gain
+from jaxda.analysis.redundancy import Redundancy
 from jaxda.core.base.aliases import Key
 from jaxda.core.covariance.shorthand import Checked, CovarianceLike, check_covariance
 from jaxda.core.flat import FlatSystem
@@ -13,8 +14,14 @@ from jaxda.core.measurement import Measurement
 from jaxda.core.priors import Prior
 from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import AbstractFlatFilter
+from jaxda.filters.kalman.dense import kalman_update, linear_rounding
+from jaxda.filters.kalman.rooted import moments_of
 from jaxda.filters.state import AbstractEstimate
+from jaxda.linalg.dense.roots import needs_roots
+from jaxda.linalg.rounding import Rounding
 from jaxda.localization.tables import Tables
+
+ROOTED_SIZE = 256  # up to this size, an n × n square root is cheap
 
 
 class Interpolated(AbstractEstimate):
@@ -45,6 +52,9 @@ class OI(AbstractFlatFilter):
     def __init__(self, *, background: CovarianceLike) -> None:
         self.background = check_covariance("background", background)
 
+    def _squares_spread(self, model: FlatSystem, cycle: Cycle) -> bool:
+        return not (needs_roots(model.dtype) and model.size <= ROOTED_SIZE)
+
     def _reset(self, model: FlatSystem, climatology: Float[Array, " n"]) -> Interpolated:
         variance = model.covariance("background", self.background).diag()
         return Interpolated(climatology, variance, climatology)
@@ -68,9 +78,17 @@ class OI(AbstractFlatFilter):
         x, B = estimate.climatology, model.covariance("background", self.background)
         measurement = Measurement.of(model, cycle, at=x)
         innovation, H = measurement.linearize(x)
-        cross = B.mv(jax.jacrev(measurement.predict)(x).T)
-        S = H(cross) + measurement.noise.dense()
-        gain = Gain.of(cross, S)
-        variance = B.diag() - jnp.sum(gain.matrix * cross, axis=1)
+        if not self._squares_spread(model, cycle):
+            analysis, info, _ = kalman_update(moments_of(x, B), measurement, innovation, H)
+            return Interpolated(analysis.mean, analysis.variance, x), info
+        noise, jacobian = measurement.noise, jax.jacrev(measurement.predict)(x)
+        cross = B.mv(jacobian.T)
+        S = H(cross) + noise.dense()
+
+        def rounding() -> Rounding:
+            return linear_rounding(measurement, jacobian, x, B.diag(), squared=True)
+
+        gain = Gain.of(cross, S, Redundancy.in_covariance(S, noise, innovation, rounding))
+        variance = B.diag() - jnp.sum(gain.slopes**2, axis=1)
         info = Info.of(measurement.observed, innovation, jnp.diagonal(S), gain.joint(innovation))
-        return Interpolated(x + gain.matrix @ innovation, variance, x), info
+        return Interpolated(x + gain.slopes @ gain.white(innovation), variance, x), info

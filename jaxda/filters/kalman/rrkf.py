@@ -69,6 +69,9 @@ class RRKF(AbstractFlatFilter):
     def _pairings(self, sensors: int) -> set[Pairing]:
         return {domain_pairing()} if self.localize == "domain" else tapered_pairings(sensors)
 
+    def _squares_spread(self, model: FlatSystem, cycle: Cycle) -> bool:
+        return self.localize == "covariance" or model.system.model_error is not None
+
     def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Factored:
         mean, cov = prior.moments()
         return Factored(mean, cov.truncated(self.rank))

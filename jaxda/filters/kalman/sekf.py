@@ -18,9 +18,12 @@ from jaxda.core.priors import Prior
 from jaxda.core.time.cycle import Cycle
 from jaxda.filters.base import AbstractFlatFilter
 from jaxda.filters.kalman.dense import kalman_update
+from jaxda.filters.kalman.rooted import Rooted, moments_of
 from jaxda.filters.state import AbstractEstimate, Moments
 from jaxda.filters.window import Window, either, reproduces, trajectory
+from jaxda.linalg.dense.roots import needs_roots
 from jaxda.linalg.dense.symmetric import symmetrize
+from jaxda.linalg.guards import with_slope_of
 from jaxda.localization.tables import Tables
 
 
@@ -46,7 +49,11 @@ class WindowStart(AbstractEstimate):
 
     @property
     def variance(self) -> Float[Array, " n"]:
-        return jnp.sum(self.sensitivity @ self.correction.cov * self.sensitivity, axis=1)
+        M = self.sensitivity
+        variance = jnp.sum(M @ self.correction.cov * M, axis=1)
+        if not isinstance(self.correction, Rooted):
+            return variance
+        return with_slope_of(variance, jnp.sum((M @ self.correction.root) ** 2, axis=1))
 
     def covariance(self) -> AbstractCovariance:
         M = self.sensitivity
@@ -74,10 +81,13 @@ class SEKF(AbstractFlatFilter):
         self.background = check_covariance("background", background)
         self.window = as_size("window", window)
 
+    def _squares_spread(self, model: FlatSystem, cycle: Cycle) -> bool:
+        return not needs_roots(model.dtype)
+
     def _open(self, model: FlatSystem, x: Float[Array, " n"], window: Window) -> WindowStart:
-        cov = model.covariance("background", self.background).dense()
+        correction = moments_of(jnp.zeros_like(x), model.covariance("background", self.background))
         identity = jnp.eye(len(x), dtype=x.dtype)
-        return WindowStart(x, x, Moments(jnp.zeros_like(x), cov), x, identity, jnp.int32(0), window)
+        return WindowStart(x, x, correction, x, identity, jnp.int32(0), window)
 
     def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> WindowStart:
         return self._open(model, prior.moments()[0], Window.empty(cycle, self.window))
@@ -86,10 +96,12 @@ class SEKF(AbstractFlatFilter):
         is_own = isinstance(estimate, WindowStart)
         if not (is_own and (window := estimate.window.resumed(cycle, self.window))):
             return self._open(model, estimate.mean, Window.empty(cycle, self.window))
+        if not isinstance(correction := estimate.correction, Rooted):  # it may be stored with none
+            correction = moments_of(correction.mean, correction.covariance())
         replayed = trajectory(model, estimate.start, window.cycles(cycle))[-1:]
         return either(
             reproduces(replayed, estimate.background[None]),
-            dataclasses.replace(estimate, window=window),
+            dataclasses.replace(estimate, window=window, correction=correction),
             self._open(model, estimate.mean, window.cleared(jnp.array(True))),
         )
 
@@ -121,6 +133,8 @@ class SEKF(AbstractFlatFilter):
         departure, H = measurement.linearize(estimate.background)
         G = H(estimate.sensitivity)
         innovation = departure - G @ estimate.correction.mean
-        correction, info = kalman_update(estimate.correction, measurement, innovation, G.__matmul__)
+        correction, info, _ = kalman_update(
+            estimate.correction, measurement, innovation, G.__matmul__
+        )
         states = trajectory(model, estimate.start + correction.mean, estimate.window.cycles(cycle))
         return dataclasses.replace(estimate, mean=states[-1], correction=correction), info

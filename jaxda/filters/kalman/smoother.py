@@ -7,18 +7,16 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jaxda.analysis.kalman_gain import Gain
 from jaxda.core.base.aliases import Key
 from jaxda.core.flat import FlatSystem
 from jaxda.core.measurement import Measurement
 from jaxda.core.time.cycle import Cycle
+from jaxda.filters.kalman.dense import kalman_update
+from jaxda.filters.kalman.rooted import Matrix, Vector
 from jaxda.filters.smoother import AbstractSmoother
 from jaxda.filters.state import Moments
 from jaxda.linalg.dense.symmetric import symmetrize
 from jaxda.localization.tables import Tables
-
-Vector = Float[Array, " n"]
-Matrix = Float[Array, "n n"]
 
 
 class Held(Moments):
@@ -91,9 +89,10 @@ class KalmanSmoother(AbstractSmoother):
     ) -> tuple[Moments, Any, Observed]:
         measurement = Measurement.of(model, cycle, at=forecast.mean)
         innovation, tangent = measurement.linearize(forecast.mean)
-        eye, HP = jnp.eye(model.size, dtype=model.dtype), tangent(forecast.cov)
-        (K, W), H = Gain.of(HP.T, tangent(HP.T) + measurement.noise.dense()), tangent(eye)
-        link = Observed(W @ H, W @ innovation, (eye - K @ H).T)
+        gain = kalman_update(forecast, measurement, innovation, tangent).gain
+        eye = jnp.eye(model.size, dtype=model.dtype)
+        H = gain.white(tangent(eye))
+        link = Observed(H, gain.white(innovation), (eye - gain.slopes @ H).T)
         return *self.filter.correct(model, forecast, cycle, tables, key), link
 
     def no_future(self, analysis: Moments) -> Adjoint:

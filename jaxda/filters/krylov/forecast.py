@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.analysis.kalman_gain import Gain
+from jaxda.analysis.redundancy import Redundancy
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.flat import FlatSystem, Linear
 from jaxda.core.measurement import Measurement
@@ -17,6 +18,7 @@ from jaxda.filters.krylov.estimate import KrylovEstimate
 from jaxda.linalg.guards import safe_sqrt
 from jaxda.linalg.iterative.lanczos import Operator
 from jaxda.linalg.iterative.lbfgs import LimitedMemory
+from jaxda.linalg.rounding import Rounding
 from jaxda.linalg.tangent import linearize
 
 PROBES = 61  # a prime, so that a stencil on a grid seldom meets one probe twice
@@ -131,7 +133,10 @@ class Problem(NamedTuple):
         d, noise = self.innovation, self.measurement.noise
         if len(d) <= max(PROBES, iterations):
             S = jax.vmap(self.innovation_cov)(jnp.eye(len(d), dtype=d.dtype))
-            return jnp.diagonal(S), Gain.of(S[:0], S).joint(d)
+            spread, size = safe_sqrt(jnp.diagonal(S)), jnp.abs(self.measurement.values)
+            rounding = Rounding.of(spread, size, squared=True)
+            redundancy = Redundancy.in_covariance(S, noise, d, lambda: rounding)
+            return jnp.diagonal(S), Gain.of(S[:0], S, redundancy).joint(d)
         if isinstance(self.measurement.model.system.observe, Select):
             return self.H(self.estimate.marginals) + noise.diag(), None
         known = jnp.sum(self.H(self.forecast.factor) ** 2, axis=1) + noise.diag()

@@ -41,6 +41,9 @@ class VKF(AbstractKalmanFilter):
     def check(self, model: FlatSystem, system: System, obs: Observations) -> None:
         require_invertible_obs_error(self, system, obs)
 
+    def _squares_spread(self, model: FlatSystem, cycle: Cycle) -> bool:
+        return True
+
     def correct(
         self, model: FlatSystem, estimate: Moments, cycle: Cycle, tables: Tables | None, key: Key
     ) -> tuple[Moments, Info]:

@@ -99,6 +99,9 @@ class AbstractSubspaceFilter(AbstractFlatFilter):
         new = Factored(estimate.mean + analysis.increment, analysis.factor.T)
         return new, evidence.info(analysis)
 
+    def _squares_spread(self, model: FlatSystem, cycle: Cycle) -> bool:
+        return not self._conditions
+
     def _evidence(self, measurement: Measurement, estimate: Factored) -> Evidence:
         innovation, H = measurement.linearize(estimate.mean)
         return evidence_of(measurement, innovation, H(estimate.factor).T)

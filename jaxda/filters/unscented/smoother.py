@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxda.core.base.aliases import Key
 from jaxda.core.flat import FlatSystem
 from jaxda.core.time.cycle import Cycle
-from jaxda.filters.kalman.smoother import Held, Matrix, Transition, Vector, regress
+from jaxda.filters.kalman.rooted import Matrix, Vector
+from jaxda.filters.kalman.smoother import Held, Transition, regress
 from jaxda.filters.smoother import AbstractSmoother
 from jaxda.filters.state import AbstractEstimate, Moments
 from jaxda.linalg.dense.symmetric import symmetrize

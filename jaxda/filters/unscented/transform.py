@@ -8,11 +8,19 @@ equals the usual weighted sums, and a pair that is not in use is two rows of zer
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxda.analysis.kalman_gain import rows_of
 from jaxda.core.covariance.kinds import Dense
-from jaxda.linalg.dense.roots import cholesky_or
+from jaxda.filters.kalman.rooted import Matrix, Rooted
+from jaxda.filters.state import Moments
+from jaxda.linalg.control import batch_max
+from jaxda.linalg.dense.least_squares import positive_qr
+from jaxda.linalg.dense.roots import as_cholesky
+from jaxda.linalg.dense.svd import thin_svd
+from jaxda.linalg.guards import with_slope_of
 
 
 class Transform(NamedTuple):
@@ -45,9 +53,31 @@ def paired(directions: Float[Array, "k n"]) -> Float[Array, "1+2*k n"]:
     return jnp.pad(pairs / 2**0.5, ((1, 0), (0, 0)))
 
 
-def directions_of(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def directions_of(cov: Matrix) -> Matrix:
     """Rows S with Sᵀ S = `cov`: the columns of its Cholesky factor, unless it is singular."""
-    return cholesky_or(lambda cov: Dense(cov).sqrt(), cov).T
+    return rows_of(Dense(cov))
+
+
+def turned_directions(estimate: Moments) -> tuple[Matrix, Matrix]:
+    """`directions_of` the estimate, and the rotation that makes them of its root's columns.
+
+    With no root, the directions themselves are taken for it.
+    """
+    identity = jnp.eye(len(estimate.mean), dtype=estimate.mean.dtype)
+    if not isinstance(estimate, Rooted):
+        return directions_of(estimate.cov), identity
+    rows = jax.lax.stop_gradient(estimate.root.T)
+    (Q, U), std = positive_qr(rows), jnp.linalg.norm(rows, axis=0)
+    regular = jnp.all(jnp.diagonal(U) > 30 * jnp.finfo(U.dtype).eps * std)
+    triangular = as_cholesky(estimate.cov, jnp.where(regular, U.T, identity)).T, Q.T
+
+    def mended(cov: Matrix) -> tuple[Matrix, Matrix]:
+        left, _, right = thin_svd(jnp.nan_to_num(rows / std[None]))
+        turn = (left @ right).T
+        symmetric = with_slope_of(Dense(cov).sqrt().T, turn @ rows)
+        return jnp.where(regular, triangular[0], symmetric), jnp.where(regular, Q.T, turn)
+
+    return jax.lax.cond(batch_max(~regular), mended, lambda _: triangular, estimate.cov)
 
 
 def pad_rows(rows: Float[Array, "k n"], count: int) -> Float[Array, "count n"]:

@@ -3,24 +3,24 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxda.core.base.aliases import Key
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.flat import FlatSystem
-from jaxda.core.measurement import Measurement
+from jaxda.core.measurement import Measurement, has_linear_operator
 from jaxda.core.observations import Observations
-from jaxda.core.operators import NonAdditive, Select
+from jaxda.core.operators import NonAdditive
 from jaxda.core.priors import Prior
-from jaxda.core.space.interpolate import Interpolate
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
+from jaxda.filters.kalman.rooted import Rooted, moments_of
 from jaxda.filters.state import Moments
 from jaxda.filters.unscented.analysis import UnscentedInfo, linear_analysis, redrawn_analysis
 from jaxda.filters.unscented.base import AbstractUnscentedFilter, Directions, Rows, SigmaPoints
-from jaxda.filters.unscented.transform import directions_of
+from jaxda.filters.unscented.transform import directions_of, pad_rows, paired, turned_directions
+from jaxda.linalg.dense.roots import needs_roots
 from jaxda.linalg.gram import gram
 from jaxda.localization.tables import Tables
 
@@ -55,24 +55,34 @@ class UKF(AbstractUnscentedFilter, init=False):
 
     def _state(self, model: FlatSystem, estimate: Moments | SigmaPoints) -> Directions:
         if isinstance(estimate, Moments):
-            return Directions(directions_of(estimate.cov), model.size)
+            return Directions(turned_directions(estimate)[0], model.size)
         return Directions(super()._state(model, estimate).rows, model.size)
 
     def _additive_cov(self, model: FlatSystem, cycle: Cycle) -> Float[Array, "n n"]:
         error = model.model_error(cycle)
         return jnp.zeros((model.size,) * 2, model.dtype) if error is None else error.dense()
 
+    def _squares_spread(self, model: FlatSystem, cycle: Cycle) -> bool:
+        return _spans_noise(model.system) or not needs_roots(model.dtype)
+
     def start(self, model: FlatSystem, prior: Prior, cycle: Cycle, key: Key) -> Any:
-        mean, cov = prior.moments()
-        moments, system = Moments(mean, cov.dense()), model.system
-        if isinstance(system.dynamics, NonAdditive) or isinstance(system.observe, NonAdditive):
-            return self._draw(model, mean, self._state(model, moments), cycle)
+        moments = moments_of(*prior.moments())
+        if _spans_noise(model.system):
+            return self._draw(model, moments.mean, self._state(model, moments), cycle)
         return moments
 
     def predict(self, model: FlatSystem, estimate: PyTree, cycle: Cycle, key: Key) -> Any:
         if isinstance(estimate, SigmaPoints):
             return super().predict(model, estimate, cycle, key)
-        return Moments(*self._transition(model, estimate, cycle)[:2])
+        directions, turn = turned_directions(estimate)
+        state = Directions(directions, model.size)
+        transform, runs = self._propagate(model, estimate.mean, state, cycle)
+        mean, A = transform.moments(runs.center, runs.deviations)
+        forecast = Moments(mean, gram(A) + self._additive_cov(model, cycle))
+        if not isinstance(estimate, Rooted):
+            return forecast
+        rows = jnp.concatenate([A, self._additive(model, cycle).rows])
+        return estimate.anew().moved(forecast, rows, pad_rows(paired(turn), len(rows)))
 
     def correct(
         self, model: FlatSystem, estimate: PyTree, cycle: Cycle, tables: Tables | None, key: Key
@@ -80,8 +90,11 @@ class UKF(AbstractUnscentedFilter, init=False):
         if isinstance(estimate, SigmaPoints):
             analysis, regression = self._analyze(model, estimate, cycle)
             return analysis, regression.info()
-        measurement, observe = Measurement.of(model, cycle, at=None), model.system.observe
-        is_linear = eqx.is_array(observe) or isinstance(observe, Select | Interpolate)
-        if is_linear and model.system.residual is None:
+        measurement = Measurement.of(model, cycle, at=None)
+        if has_linear_operator(measurement) and model.system.residual is None:
             return linear_analysis(estimate, measurement)
         return redrawn_analysis(estimate, measurement, self._transform(model.size))
+
+
+def _spans_noise(system: System) -> bool:
+    return isinstance(system.dynamics, NonAdditive) or isinstance(system.observe, NonAdditive)

@@ -59,6 +59,9 @@ class EnOI(AbstractFlatFilter):
     def _pairings(self, sensors: int) -> set[Pairing]:
         return {domain_pairing(), *tapered_pairings(sensors)}
 
+    def _squares_spread(self, model: FlatSystem, cycle: Cycle) -> bool:
+        return self.localization is not None
+
     def _about(self, model: FlatSystem, mean: Float[Array, " n"]) -> Factored:
         layout = model.layout if model.layout.fits(self.background.members, 1) else None
         if layout is None and self.background.layout != Layout.vector(model.size):

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxda.linalg.dense.cholesky import inverse_cholesky
+from jaxda.linalg.dense.least_squares import least_squares
+from jaxda.linalg.dense.roots import needs_roots
 from jaxda.linalg.iterative.normal_equations import Effort, Map, Solver, transposed
 
 BATCH_ELEMENTS = 2**18  # vectors are taken together until they hold about this many numbers
@@ -87,6 +89,11 @@ def sampled_log_determinant(C: Map, size: int, solver: Solver) -> tuple[Float[Ar
     return solver.log_determinant(C, size, jax.random.key(2))
 
 
+def takes_roots(controls: int, observations: int, dtype: Any) -> bool:
+    """Whether an exact `posterior` decomposes J itself, which keeps twice the digits of Jᵀ J."""
+    return needs_roots(dtype) and controls * (controls + observations) <= BATCH_ELEMENTS
+
+
 def posterior(
     J: Map, like: Float[Array, " c"], samples: int | None, solver: Solver, width: int
 ) -> Inverse:
@@ -96,9 +103,14 @@ def posterior(
     def C(v: Array) -> Array:
         return Jt(J(v))
 
+    sizes = (like.size, jax.eval_shape(J, like).size)
+    if samples is None and takes_roots(*sizes, like.dtype):
+        identity = unit_rows(like.size, None, like.dtype)
+        seen = sweep(lambda row: (J(row), None), identity, width)[0]
+        rows = least_squares(jnp.concatenate([seen.T, identity])).factor.T
+        return Inverse(rows, -2 * jnp.log(jnp.diagonal(rows)).sum(), Effort.none(like.dtype))
     if samples is None:
         return exact_inverse(C, like, width)
-    sizes = (like.size, jax.eval_shape(J, like).size)
     errors = tuple(unit_rows(size, samples, like.dtype, k) for k, size in enumerate(sizes))
     (rows, efforts), _ = sweep(lambda z: (solver.solve(C, z[0] + Jt(z[1])), None), errors, width)
     log_determinant, effort = sampled_log_determinant(C, like.size, solver)

@@ -21,6 +21,7 @@ from jaxda.filters.variational.uncertainty import (
     exact_inverse,
     posterior,
     sweep,
+    takes_roots,
     unit_rows,
     variances,
 )
@@ -57,6 +58,10 @@ class Var3D(AbstractVariationalFilter, init=False):
     """
 
     differentiates = ("observe",)
+
+    def _squares_spread(self, model: FlatSystem, cycle: Cycle) -> bool:
+        size, sensors = model.covariance("background", self.background).rank, len(cycle.values)
+        return self._samples(size) is not None or not takes_roots(size, sensors, model.dtype)
 
     def _about(self, model: FlatSystem, mean: Float[Array, " n"]) -> Marginals:
         return Marginals(mean, model.covariance("background", self.background).diag())
@@ -116,7 +121,7 @@ def _analysis_variance(
     def spread(rows: Float[Array, "k d"], first: Map = lambda row: row) -> Float[Array, " n"]:
         return sweep(lambda row: (None, B.sqrt_mv(first(row))), rows, width)[1]
 
-    if samples is None and len(r) < len(v):
+    if samples is None and len(r) < len(v) and not takes_roots(len(v), len(r), v.dtype):
         Jt = transposed(J, v)
         inverse = exact_inverse(lambda w: J(Jt(w)), r, width)
         if len(v) > EXACT_SIZE:

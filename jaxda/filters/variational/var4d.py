@@ -30,7 +30,7 @@ from jaxda.filters.variational.trajectory import (
     WindowAnalysis,
     with_rows,
 )
-from jaxda.filters.variational.uncertainty import posterior, sweep, unit_rows
+from jaxda.filters.variational.uncertainty import posterior, sweep, takes_roots, unit_rows
 from jaxda.filters.variational.var3d import whitened_residual
 from jaxda.filters.window import Window, either, reproduces
 from jaxda.linalg.iterative.gauss_newton import gauss_newton
@@ -119,6 +119,10 @@ class Var4D(AbstractVariationalFilter):
                 "`model_error`."
             )
         return Controls(model, self._background(model), self.window, (a, b))
+
+    def _squares_spread(self, model: FlatSystem, cycle: Cycle) -> bool:
+        size, seen = self._controls(model, cycle).size, (self.window + 1) * len(cycle.values)
+        return self._samples(size) is not None or not takes_roots(size, seen, model.dtype)
 
     def _prior_rows(self, controls: Controls) -> Float[Array, "k c"]:
         return unit_rows(controls.size, self._samples(controls.size), controls.model.dtype)

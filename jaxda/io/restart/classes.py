@@ -27,6 +27,7 @@ from jaxda.filters.ensemble.inflation import RTPP, RTPS, AdaptiveInflation
 from jaxda.filters.ensemble.iterative import WindowMembers
 from jaxda.filters.ensemble.particle import ParticleInfo, Particles
 from jaxda.filters.kalman.oi import Interpolated
+from jaxda.filters.kalman.rooted import Rooted
 from jaxda.filters.kalman.sekf import WindowStart
 from jaxda.filters.krylov.estimate import KrylovEstimate
 from jaxda.filters.krylov.info import IterationInfo
@@ -44,7 +45,7 @@ from jaxda.linalg.iterative.lbfgs import LimitedMemory
 _IN_A_STATE = (
     State, Clock, Window, LimitedMemory, Moments, Factored, Members, Particles, Marginals,
     Interpolated, Reduced, SigmaPoints, KrylovEstimate, WindowStart, WindowMembers, WindowAnalysis,
-    Carried,
+    Carried, Rooted,
 )  # fmt: skip
 _IN_A_USERS_STATE = (
     Diagonal, Dense, LowRank, Spectral, BlockDiagonal, Gaussian, Ensemble, Grid, Points, LatLon,

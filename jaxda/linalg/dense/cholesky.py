@@ -29,5 +29,17 @@ def inverse_cholesky(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
 @full_precision
 def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     W = inverse_cholesky(primals[0])
-    change = W @ symmetrize(tangents[0]) @ W.T
-    return W, -(jnp.tril(change) - jnp.diag(jnp.diagonal(change)) / 2) @ W
+    return W, -relative_change(W, tangents[0]) @ W
+
+
+def relative_change(W: Float[Array, "m m"], change: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """L⁻¹ dL for the Cholesky factor L = W⁻¹ of a matrix that has this `change`."""
+    white = W @ symmetrize(change) @ W.T
+    return jnp.tril(white) - jnp.diag(jnp.diagonal(white)) / 2
+
+
+def pivots(matrix: Float[Array, "m m"]) -> Float[Array, " m"]:
+    """The variance of each variable, given those before it. Some are NaN if there is no inverse."""
+    if len(matrix) <= TINY:
+        return jnp.diagonal(inverse_cholesky(matrix)) ** -2
+    return jnp.diagonal(jnp.linalg.cholesky(matrix, symmetrize_input=False)) ** 2

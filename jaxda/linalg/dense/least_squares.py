@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
@@ -16,11 +17,23 @@ class Solution(NamedTuple):
     factor: Float[Array, "r r"]  # upper triangular; the covariance is factor @ factor.T
 
 
+@jax.custom_jvp
 def positive_qr(matrix: Float[Array, "n r"]) -> tuple[Float[Array, "n r"], Float[Array, "r r"]]:
     """The thin QR with a positive diagonal, which is unique and smooth at full column rank."""
     orthogonal, triangle = jnp.linalg.qr(matrix)
     signs = jnp.where(jnp.diagonal(triangle) < 0, -1, 1).astype(matrix.dtype)
     return orthogonal * signs[None, :], triangle * signs[:, None]
+
+
+@positive_qr.defjvp
+@full_precision
+def _positive_qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    """JAX's own rule would take its products at the default precision."""
+    Q, R = positive_qr(*primals)
+    change = solve_triangular(R, tangents[0].T, trans=1).T
+    inside = Q.T @ change
+    stretch = jnp.triu(inside) + jnp.tril(inside, -1).T
+    return (Q, R), (change - Q @ stretch, stretch @ R)
 
 
 def invert_upper(triangle: Float[Array, "r r"]) -> Float[Array, "r r"]:

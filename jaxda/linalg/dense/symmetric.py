@@ -8,7 +8,9 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from jaxda.linalg.guards import full_precision, safe_divide, safe_sqrt
+from jaxda.linalg.products import product
 
+BLOCKED = 128  # from this size, the products saved outweigh the copies
 EIGENPAIRS = "jaxda.eigenpairs"
 """The name under which a checkpoint must save them. Rounding picks the basis where eigenvalues tie,
 so a second run can pick another, to which the later cycles' cotangents do not belong."""
@@ -17,6 +19,15 @@ so a second run can pick another, to which the later cycles' cotangents do not b
 def symmetrize(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The symmetric part of a matrix."""
     return (matrix + matrix.T) / 2
+
+
+def symmetric_product(A: Float[Array, "n k"], B: Float[Array, "n k"]) -> Float[Array, "n n"]:
+    """A Bᵀ, which must be symmetric. A large one is made from three of its four blocks."""
+    if len(A) < BLOCKED:
+        return symmetrize(product(A, B.T))
+    half = len(A) // 2
+    top, corner = A[:half] @ B.T, symmetrize(A[half:] @ B[half:].T)
+    return jnp.block([[symmetrize(top[:, :half]), top[:, half:]], [top[:, half:].T, corner]])
 
 
 def noise_floor(eigenvalues: Float[Array, " n"]) -> Float[Array, ""]:
