@@ -68,6 +68,18 @@ def as_locations(locations: Any, values: Float[Array, "T m"]) -> HostArray | Arr
     return HostArray(array)
 
 
+def as_levels(levels: Any, values: Float[Array, "T m"]) -> HostArray:
+    """A level for each sensor or for each value, and NaN for none."""
+    array = on_host("levels", levels, float)
+    if array.shape not in (values.shape, values.shape[1:]):
+        raise ValueError(
+            f"`levels` has shape {array.shape}, but `values` has {values.shape}. Give one for each "
+            "sensor, or one for each value."
+        )
+    require("levels", array, lambda a: ~np.isinf(a), "not be infinite")
+    return HostArray(array)
+
+
 def as_inputs(inputs: PyTree, rows: int) -> PyTree:
     """A pytree of numeric arrays with a row for each time."""
 

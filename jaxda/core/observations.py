@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -16,6 +16,8 @@ from jaxda.core.base.aliases import Numbers, TimeLike, TimesLike
 from jaxda.core.base.checks import as_choice, as_real
 from jaxda.core.base.display import described
 from jaxda.core.base.host import HostArray, contents, is_traced
+from jaxda.core.space.geometry import AbstractGeometry
+from jaxda.core.space.layers import Layers
 from jaxda.core.time import times as timing
 from jaxda.core.time.cycle import Cycle, Rows
 from jaxda.core.time.schedule import Schedule, TracedSchedule, warn_of_rough_start
@@ -40,10 +42,14 @@ class Observations(eqx.Module):
         offsets: Shape `(m,)` or `(T, m)`: when each value was read, counted from its row's time,
             so from minus the row's interval to 0. The forecast stops at each distinct one, so
             round them to the model's steps.
+        levels: Shape `(m,)` or `(T, m)`. With `da.Layers` they serve as the last coordinate, if
+            `locations` lack it. Any other geometry ignores them.
         inputs: Any pytree with a leading time axis. Row k drives the forecast into time k.
         time_unit: The unit in which a `Cycle` counts dates, from "second" to "week".
         names: The sensors' names, for labeled output.
         units: The values' units, for labeled output.
+        level_units: The levels' units, such as "hPa", for feedback files.
+        positive: The way in which the levels grow, "up" or "down", for feedback files.
     """
 
     values: Float[Array, "T m"]
@@ -57,6 +63,9 @@ class Observations(eqx.Module):
     _origin: Any = eqx.field(static=True)  # the first date; a slice keeps its parent's
     kinds: tuple[str, ...] | None = eqx.field(static=True, default=None)
     _offsets: HostArray | None = None
+    _levels: HostArray | None = None
+    level_units: str | None = eqx.field(static=True, default=None)
+    positive: Literal["up", "down"] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -71,6 +80,9 @@ class Observations(eqx.Module):
         units: str | None = None,
         kinds: Iterable[str] | None = None,
         offsets: Numbers | None = None,
+        levels: Numbers | None = None,
+        level_units: str | None = None,
+        positive: Literal["up", "down"] | None = None,
     ) -> None:
         when: Any = (as_real if is_traced(times) else timing.as_times)("times", times)
         if when.ndim != 1 or len(when) == 0:
@@ -85,12 +97,14 @@ class Observations(eqx.Module):
         self.variances = None if variances is None else columns.as_variances(variances, table)
         self._locations = None if locations is None else columns.as_locations(locations, table)
         self._offsets = None if offsets is None else columns.as_offsets(offsets, table, unit)
+        self._levels = None if levels is None else columns.as_levels(levels, table)
         self.kinds = None if kinds is None else columns.as_kinds(kinds, self.sensors)
         self.inputs = columns.as_inputs(inputs, len(when))
         self.names = None if names is None else tuple(map(str, names))
         if self.names is not None and len(self.names) != self.sensors:
             raise ValueError(f"`names` has {len(self.names)} entries for {self.sensors} sensors.")
-        self.units = units
+        self.units, self.level_units = units, level_units
+        self.positive = as_choice("positive", positive, (None, "up", "down"))
 
     @property
     def times(self) -> np.ndarray:
@@ -106,6 +120,11 @@ class Observations(eqx.Module):
     def offsets(self) -> Float[np.ndarray, "T m"] | None:
         """When each value was read, counted from its row's time."""
         return contents(self._offsets)
+
+    @property
+    def levels(self) -> Float[np.ndarray, "*T m"] | None:
+        """The sensors' depths, heights or pressures."""
+        return contents(self._levels)
 
     @property
     def sensors(self) -> int:
@@ -128,7 +147,8 @@ class Observations(eqx.Module):
         if len(self.times[rows]) == 0 or (rows.step or 1) < 0:
             Observations(self.times[rows], self.values[rows])  # which says what is wrong
         part = copy.copy(self)
-        for name in ("_times", "inputs", *_by_row(self)):
+        moving = ["_levels"] * (np.ndim(self.levels) == 2)  # type: ignore
+        for name in ("_times", "inputs", *moving, *_by_row(self)):
             object.__setattr__(part, name, _sliced(getattr(self, name), rows))
         return part
 
@@ -150,6 +170,20 @@ def no_observations(times: TimesLike, inputs: PyTree, time_unit: str) -> Observa
     """Rows at these times, with no sensors."""
     rows = np.size((as_real if is_traced(times) else timing.as_times)("times", times))
     return Observations(times, np.empty((rows, 0)), inputs=inputs, time_unit=time_unit)
+
+
+def placed_in(obs: Observations, geometry: AbstractGeometry | None) -> Observations:
+    """The observations with their `levels` as a last coordinate, where the geometry needs one."""
+    places, levels = obs.locations, obs.levels
+    if not isinstance(geometry, Layers) or places is None or levels is None:
+        return obs
+    if places.shape[-1] != geometry.geometry.dimension:
+        return obs
+    xp = jnp if is_traced(places) else np
+    axes = xp.broadcast_arrays(*xp.moveaxis(places, -1, 0), levels)
+    placed = copy.copy(obs)
+    object.__setattr__(placed, "_locations", columns.as_locations(xp.stack(axes, -1), obs.values))
+    return placed
 
 
 def schedule_of(obs: Observations, t0: Any) -> Schedule:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxda.core.base.checks import require, require_type
 from jaxda.core.base.errors import warn
 from jaxda.core.base.host import is_traced
+from jaxda.core.base.units import conversion, is_known
 from jaxda.core.columns import missing
 from jaxda.core.covariance.shorthand import is_singular
 from jaxda.core.flat import FlatSystem, geometry_of, placement_of
@@ -18,6 +19,7 @@ from jaxda.core.observations import Observations, filled_locations
 from jaxda.core.operators import NonAdditive, PerUnitTime
 from jaxda.core.space.geometry import check_locations
 from jaxda.core.space.interpolate import Interpolate, element_stencil, reads_levels
+from jaxda.core.space.labels import FieldLabels
 from jaxda.core.space.layers import Layers, horizontal
 from jaxda.core.space.placement import Placement
 from jaxda.core.system import System
@@ -31,12 +33,35 @@ def check_problem(system: System, obs: Observations, schedule: Schedule) -> None
     """The checks that every filter needs."""
     require_type("system", system, System, "a `da.System`")
     warn_of_uneven_model_error(system, schedule)
+    _require_same_units(system, obs)
     has_error = system.obs_error is not None or obs.variances is not None
     if obs.sensors and not has_error and not isinstance(system.observe, NonAdditive):
         raise ValueError(
             "The observations have no error. Give the system an `obs_error`, or the observations "
             "their `variances`. If they really are exact, give `obs_error=0.0`."
         )
+
+
+def _require_same_units(system: System, obs: Observations) -> None:
+    """Refuse values in another unit than the field that they are compared with, if both say."""
+    labels = None if system.geometry is None else system.geometry.labels
+    if not (obs.units and isinstance(labels, FieldLabels)):
+        return
+    if not isinstance(system.observe, Interpolate):
+        return
+    placed = [k for k, field in labels.fields.items() if set(labels.across) <= set(field.dims)]
+    for name in np.unique(system.observe.variable or placed[: len(placed) == 1]).tolist():
+        unit = str(labels.fields[name].attrs.get("units", "")) if name in labels.fields else ""
+        if (
+            unit
+            and conversion(obs.units, unit) != (1, 0)
+            and is_known(unit)
+            and is_known(obs.units)
+        ):
+            raise ValueError(
+                f"The observations are in {obs.units!r}, but {name!r} is in {unit!r}. Read them "
+                f"with `to_units={unit!r}` or, if only their label is wrong, with `units={unit!r}`."
+            )
 
 
 def warn_of_uneven_model_error(system: System, schedule: Schedule) -> None:

@@ -87,11 +87,13 @@ def observations_from(
         repeats: "mean", "first" or "last", for differing records of one sensor at one time.
         bin: A width ("6h", "month", or a number), for means over intervals labeled by their start;
             or the analysis times, for means of the records nearest to each.
-        window: With analysis times in `bin`, how far from one a record may lie.
+        window: A width, for rows at the end of each interval that hold its records unaveraged, with
+            `offsets`. Or, with analysis times in `bin`, how far from one a record may lie.
         time_unit: The unit in which the model counts dates.
         units: The unit of the values, in place of the one that the source gives; or a dict of
             units by column or kind, for levels, positions and errors too. It converts nothing.
-        to_units: The unit to convert the values and errors to, or a dict of units by kind.
+        to_units: The unit to convert the values and errors to, or a dict of units by kind, and
+            for the column of levels. Sea pressure becomes depth by TEOS-10.
         positive: "up" or "down": the way in which the levels grow.
         angles: The variables that are directions, whose mean is taken around the circle.
         max_cells: The most times × sensors to allow; 50 million by default.

@@ -17,7 +17,7 @@ from jaxda.core.base.host import is_traced
 from jaxda.core.base.layout import Layout, cast, precision_of
 from jaxda.core.base.sharding import as_mesh, shard
 from jaxda.core.blackbox import black_boxes, own_exceptions
-from jaxda.core.observations import Observations, held_data, rows_of
+from jaxda.core.observations import Observations, held_data, placed_in, rows_of
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle, Rows, unless_idle
 from jaxda.filters.inflation import warn_of_runaway_spread
@@ -96,6 +96,7 @@ class Run:
         if devices is not None and black_boxes(system):
             raise ValueError(UNSPLIT)
         start, mesh = resolve_start(prior, obs, t0), as_mesh(devices)
+        obs = placed_in(obs, system.geometry)
         with own_exceptions(system) as wait:
             state = wait(adapter.begin(system, prior, obs, start, key, t0, mesh))
         rows = rows_of(obs, adapter.schedule(system, state, obs, start.schedule))

@@ -105,7 +105,7 @@ def test_bins(read):
         ({"bin": "1M"}, "'month'"),
         ({"bin": ["2017-03-02", "2017-03-01"]}, "must increase"),
         ({"bin": ["2020-01-01", "2020-01-02"]}, "No observation is near"),
-        ({"window": "1D"}, "needs `bin`"),
+        ({"window": "1D", "bin": "1D"}, "needs `bin`"),
         ({"where": {"station": "s3"}}, "leaves no row"),
         ({"timezone": "Mars"}, "`timezone` must be"),
         ({"encoding": "morse"}, "`encoding` must be"),

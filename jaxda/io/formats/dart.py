@@ -18,7 +18,7 @@ from jaxda.io.tables.records import Records, records_from
 from jaxda.io.tables.table import Table
 
 _MISSING = -888888.0
-_EPOCH = np.datetime64("1601-01-01", "us")
+EPOCH = np.datetime64("1601-01-01", "us")
 _QC = "DART quality control"
 _MEANINGS = (
     "assimilated evaluated assimilated_no_posterior evaluated_no_posterior operator_failed "
@@ -129,7 +129,7 @@ def records(path: Path, options: Options, text: dict[str, Any], need_time: bool)
         if label == copy or index >= len(header.copies):
             columns.setdefault(label, np.where(numbers == _MISSING, np.nan, numbers))
     if options.get("time_format") == "number":
-        columns["time"] = (columns["time"] - _EPOCH) / np.timedelta64(1, "D")
+        columns["time"] = (columns["time"] - EPOCH) / np.timedelta64(1, "D")
     frame = pd.DataFrame(columns, pd.Index(lines.numbers[starts], name="line"))
     frame = frame.loc[frame["kind"].isin(kinds)] if kinds else frame
     roles = Options(time="time", variable="kind", station=False)
@@ -217,7 +217,7 @@ def _definitions(
     lines.require(sound & (days < 3e6), ends - 2, "seconds and days since 1601")
     variance = lines.floats(ends - 1, 1, "an error variance")[0]
     return _places(lines, links + 2) | {
-        "time": _EPOCH + (86400 * days + seconds).astype("timedelta64[s]"),
+        "time": EPOCH + (86400 * days + seconds).astype("timedelta64[s]"),
         "kind": names,
         "variance": np.where(variance == _MISSING, np.nan, variance),
     }
@@ -266,7 +266,7 @@ def write(path: Path, feedback: Feedback) -> None:
     flags = np.array([_FATES.get(fate, 5) for fate in feedback.fates.tolist()], int)
     flags += 2 * ((flags < 2) & np.isnan(feedback.analysis))
     cells = np.nan_to_num(np.stack([*copies.values(), 0 * flags, flags], axis=1), nan=_MISSING)
-    elapsed = (feedback.times - _EPOCH + np.timedelta64(500, "ms")) // np.timedelta64(1, "s")
+    elapsed = (feedback.times - EPOCH + np.timedelta64(500, "ms")) // np.timedelta64(1, "s")
     if (elapsed < 0).any():
         raise ValueError("DART has no times before 1601.")
     places, size = _written_places(feedback), len(flags)

@@ -24,6 +24,7 @@ _LEVELS = {  # the conventions' units and directions, in the order in which one 
     "depth": ("m", "down"),
     "depthBelowWaterSurface": ("m", "down"),
     "height": ("m", "up"),
+    "level": ("1", ""),
 }
 _CHANNELS = ("sensorChannelNumber", "sensor_channel")
 _STATIONS = ("stationIdentification", "station_id")
@@ -166,7 +167,7 @@ def write(path: Path, feedback: Feedback) -> None:
     places["longitude"] = feedback.positions[:, 1]
     for name, rows, levels in feedback.levels_by_coordinate():
         if name not in _LEVELS:
-            raise ValueError(f"IODA has pressures, heights and depths, but no {name}.")
+            raise ValueError(f"IODA has pressures, heights, depths and levels, but no {name}.")
         places.setdefault(name, np.full(len(seconds), np.nan))[rows] = levels
     if feedback.stations is not None:
         places[_STATIONS[0]] = feedback.stations

@@ -20,11 +20,15 @@ _WORDS = {"hour": "1h", "day": "1D", "week": "7D"}
 
 @dataclass(frozen=True)
 class Bins:
-    """Each record's bin (-1 for none), their number, and a function that lists their times."""
+    """Each record's bin (-1 for none), their number, and a function that lists their times.
+
+    Records that are not to be averaged have `offsets`: their own times, in ticks from their bin's.
+    """
 
     index: np.ndarray
     size: int
     times: Callable[[], np.ndarray]
+    offsets: np.ndarray | None = None
 
 
 def ticks(times: np.ndarray) -> np.ndarray:
@@ -46,8 +50,12 @@ def _from_ticks(counts: np.ndarray, like: np.ndarray) -> np.ndarray:
 def assign(times: np.ndarray, bin: Any, window: Any) -> Bins:
     """Bin times: not at all, in intervals of a width, or to the nearest of the given times."""
     listed = np.ndim(bin) > 0
+    if window is not None and bin is None:
+        return _windows(times, _duration(window, times, "window"))
     if window is not None and not listed:
-        raise ValueError("`window` needs `bin` to be the list of analysis times.")
+        raise ValueError(
+            "`window` needs `bin` to be the list of analysis times, or to be left out."
+        )
     if listed:
         return _nearest(times, as_times(bin, times, "bin"), window)
     if bin is None:
@@ -61,6 +69,19 @@ def assign(times: np.ndarray, bin: Any, window: Any) -> Bins:
     first, size = int(steps.min()), int(steps.max() - steps.min()) + 1
     index = (steps - first).astype(np.int64)
     return Bins(index, size, lambda: _from_ticks((first + np.arange(size)) * width, times))
+
+
+def _windows(times: np.ndarray, width: float) -> Bins:
+    """Intervals that are labeled by their end, and include it."""
+    at = ticks(times)
+    steps = np.ceil(at / width - 1e-9) if times.dtype.kind == "f" else -(-at // width)
+    first, size = int(steps.min()), int(steps.max() - steps.min()) + 1
+    return Bins(
+        (steps - first).astype(np.int64),
+        size,
+        lambda: _from_ticks((first + np.arange(size)) * width, times),
+        np.minimum(at - steps * width, 0),
+    )
 
 
 def _duration(given: Any, times: np.ndarray, keyword: str) -> float:

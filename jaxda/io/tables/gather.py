@@ -10,6 +10,7 @@ from jaxda.core.base.errors import warn
 from jaxda.core.observations import Observations
 from jaxda.io.cells.messages import counted, listing
 from jaxda.io.cells.options import MAX_CELLS, Options
+from jaxda.io.cells.units import Vertical
 from jaxda.io.tables.binning import assign, ticks
 from jaxda.io.tables.records import Records
 
@@ -18,8 +19,9 @@ def gather(records: Records, options: Options) -> Observations:
     """Arrange records by time and sensor, averaging those that share a bin."""
     for note in records.notes:
         logging.getLogger("jaxda.io").info(note)
-    _refuse_mixed_levels(records)
+    vertical = _only_vertical(records)
     bins = assign(records.times, options.get("bin"), options.get("window"))
+    records = records if bins.offsets is None else _apart(records, bins.index)
     shape = (bins.size, len(records.sensors.names))
     _check_size(shape, len(records.values), options)
     _report_unbinned(records, bins.index < 0)
@@ -40,6 +42,14 @@ def gather(records: Records, options: Options) -> Observations:
         moved = _offsets(means.positions, locations[means.sensor], records.sensors.on_sphere)
         if (np.abs(moved) > 1e-9).any():
             locations = spread(means.positions)
+    levels, offsets = records.sensors.levels, None
+    if levels is not None and means.levels is not None:
+        fixed = np.allclose(means.levels, levels[means.sensor], 1e-12, 0, equal_nan=True)
+        levels = levels if fixed else spread(means.levels)
+    if bins.offsets is not None:
+        offsets = spread(np.bincount(group, bins.offsets[kept]) / np.bincount(group))
+        if records.times.dtype.kind != "f":
+            offsets = np.nan_to_num(offsets).round().astype("timedelta64[us]")
     return Observations(
         bins.times(),
         spread(means.values),
@@ -48,10 +58,15 @@ def gather(records: Records, options: Options) -> Observations:
         time_unit=options.get("time_unit", "day"),
         names=records.sensors.names,
         units=records.units,
+        kinds=records.sensors.variables,
+        offsets=offsets,
+        levels=None if vertical is None else levels,
+        level_units=(vertical and vertical.units) or None,
+        positive=vertical and vertical.positive,
     )
 
 
-def _refuse_mixed_levels(records: Records) -> None:
+def _only_vertical(records: Records) -> Vertical | None:
     used = np.unique(records.sensor[~np.isnan(records.values)])
     verticals = dict.fromkeys(filter(None, (records.sensors.verticals[k] for k in used)))
     if len(names := [vertical.name for vertical in verticals]) > 1:
@@ -59,6 +74,16 @@ def _refuse_mixed_levels(records: Records) -> None:
             f"The levels are in several vertical coordinates, {listing(names)}. Choose one, as in "
             f"`where={{'vertical': {[names[0], 'surface', 'none']}}}`, or set `level=False`."
         )
+    return next(iter(verticals), None)
+
+
+def _apart(records: Records, rows: np.ndarray) -> Records:
+    """Give a sensor another column for each further time at which it reports within one row."""
+    there, turn = ~np.isnan(records.values), np.zeros(len(rows), int)
+    times = pd.Series(ticks(records.times)[there]).groupby([rows[there], records.sensor[there]])
+    turn[there] = times.rank(method="dense").to_numpy() - 1
+    keys, sensor = np.unique(records.sensor * (turn.max() + 1) + turn, return_inverse=True)
+    return replace(records, sensor=sensor, sensors=records.sensors.take(keys // (turn.max() + 1)))
 
 
 def _check_size(shape: tuple[int, int], records: int, options: Options) -> None:
@@ -68,7 +93,7 @@ def _check_size(shape: tuple[int, int], records: int, options: Options) -> None:
             f"{counted(records, 'record')} at {counted(shape[0], 'time')} from "
             f"{counted(shape[1], 'sensor')} would expand to {cells:,} cells ({8e-9 * cells:,.1f} "
             f"GB), more than `max_cells={limit:_}`. Gather them at fewer times with `bin=` (such "
-            "as '1D'), name moving platforms with `station=`, choose rows with "
+            "as '1D') or `window=`, name moving platforms with `station=`, choose rows with "
             "`where=`, or raise `max_cells`."
         )
 

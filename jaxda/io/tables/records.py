@@ -150,11 +150,31 @@ def _converted(records: Records, wanted: str | Mapping[str, str] | None) -> Reco
         return records
     kinds = records.sensors.variables
     given = wanted if isinstance(wanted, Mapping) else dict.fromkeys(kinds, wanted)
-    targets = {look_up(kind, kinds, "to_units"): unit for kind, unit in given.items()}
+    verticals = {own.name: own for own in records.sensors.verticals if own}
+    targets = {look_up(k, [*kinds, *verticals], "to_units"): unit for k, unit in given.items()}
+    for name in verticals.keys() & targets.keys() - set(kinds):
+        records = _with_levels_in(records, verticals[name], targets[name])
     unstated = {kind for kind, unit in zip(kinds, records.sensors.units, strict=True) if not unit}
     if unknown := sorted(unstated & set(targets)):
         raise ValueError(f"The unit of {listing(unknown)} is not stated. Give it with `units=`.")
     return records.in_units([targets.get(kind, "") for kind in kinds])
+
+
+def _with_levels_in(records: Records, source: Vertical, unit: str) -> Records:
+    """The records with those of one vertical coordinate in another unit."""
+    if not source.units:
+        raise ValueError(f"The unit of {source.name!r} is not stated. Give it with `units=`.")
+    sensors, target = records.sensors, Vertical(source.name, unit, source.positive)
+    chosen = np.array([own == source for own in sensors.verticals])
+    levels, nominal = np.array(records.levels), np.array(sensors.levels)
+    rows = np.flatnonzero(chosen[records.sensor])
+    part = records.take(rows)
+    levels[rows] = part.levels_in(target)
+    nominal[part.sensor] = replace(part, levels=nominal[part.sensor]).levels_in(target)
+    verticals = [target if own == source else own for own in sensors.verticals]
+    return replace(
+        records, levels=levels, sensors=replace(sensors, levels=nominal, verticals=verticals)
+    )
 
 
 def _with_units(table: Table, options: Options) -> Table:

@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -46,6 +46,14 @@ class Sensors:
     standard_names: list[str]
     periods: np.ndarray
     position_units: list[str]
+
+    def take(self, indices: np.ndarray) -> Self:
+        """The sensors at the indices. One that comes again has a number after its name."""
+        lists = ("names", "stations", "variables", "verticals", "units", "standard_names")
+        parts = {name: [getattr(self, name)[k] for k in indices.tolist()] for name in lists}
+        levels = None if self.levels is None else self.levels[indices]
+        parts["names"] = numbered(parts["names"])
+        return replace(self, levels=levels, periods=self.periods[indices], **parts)
 
 
 class Identity(NamedTuple):
