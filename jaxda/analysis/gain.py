@@ -1,6 +1,7 @@
 """Analyses through the Kalman gain K, with or without tapered covariances."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,14 @@ from jaxda.analysis.domain import transform_analysis
 from jaxda.analysis.evidence import Analysis, Evidence, independent_variances
 from jaxda.analysis.kalman_gain import Gain
 from jaxda.analysis.tapered import (
+    AMONG,
     DENSE_SENSORS,
     cross_product,
     sensor_matrix,
     sensor_operator,
 )
-from jaxda.linalg.dense.cholesky import inverse_cholesky
+from jaxda.linalg.control import batch_max
+from jaxda.linalg.dense.cholesky import cholesky_solve, inverse_cholesky
 from jaxda.linalg.dense.least_squares import invert_upper, positive_qr
 from jaxda.linalg.dense.roots import needs_roots
 from jaxda.linalg.dense.symmetric import sqrtm
@@ -25,6 +28,7 @@ from jaxda.linalg.iterative.solve import inverse_sqrt_poles, solve
 from jaxda.localization.weights import Local
 
 MAX_STEPS = 10_000
+FACTORED_SENSORS = 4096  # beyond this, their covariance takes too much memory to write out
 LARGEST, POLES = 1e10, 40  # the rational square root is good to 1e-12 for eigenvalues up to this
 
 
@@ -67,12 +71,31 @@ def _global_moves(
 
 
 def _tapered_solve(evidence: Evidence, local: Local, B: Float[Array, "m c"]) -> Float[Array, "m c"]:
-    noise = evidence.noise
-    if len(B) <= DENSE_SENSORS:
-        W = inverse_cholesky(sensor_matrix(evidence.Y, local) + noise.dense())
-        return W.T @ (W @ B)
-    multiply, _ = sensor_operator(evidence.Y, local)
-    return solve(lambda V: multiply(V) + noise.mv(V), B, evidence.variance, MAX_STEPS)
+    """S⁻¹ B, by a Cholesky factor or by conjugate gradients, whichever should cost less."""
+    noise, Y, (m, c) = evidence.noise, evidence.Y, B.shape
+
+    def by_factor() -> Array:
+        return cholesky_solve(sensor_matrix(Y, local) + noise.dense(), B)
+
+    def by_iteration() -> Array:
+        multiply, _ = sensor_operator(Y, local)
+        return solve(lambda V: multiply(V) + noise.mv(V), B, evidence.variance, MAX_STEPS)
+
+    if m <= DENSE_SENSORS:
+        return by_factor()
+    if m > FACTORED_SENSORS:
+        return by_iteration()
+    # The number of steps that cost as much as the factor, from the flops that each is worth.
+    near = local.neighborhood(AMONG).neighbors.near.shape[1]
+    even = m * (m / 3 + 2 * c + 200) / (c * (4 * near + 200))
+    steps_per_root = -math.log(jnp.finfo(B.dtype).eps) / 3  # of the condition number
+    if even < 4 * steps_per_root:  # too little to gain, for compiling both
+        return by_factor()
+    variance = jax.lax.stop_gradient(evidence.variance)
+    _, overlap = sensor_operator(jax.lax.stop_gradient(Y) * variance[None] ** -0.5, local)
+    condition = overlap * jnp.max(variance / noise.diag())
+    is_slow = batch_max(jax.lax.stop_gradient(condition) > (even / steps_per_root) ** 2)
+    return jax.lax.cond(is_slow, jax.checkpoint(by_factor), by_iteration)
 
 
 def tapered_sqrt_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysis:
@@ -86,8 +109,7 @@ def tapered_sqrt_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysi
     Y, d = evidence.whitened()
     if len(d) <= DENSE_SENSORS:
         S = sensor_matrix(Y, local) + jnp.eye(len(d), dtype=d.dtype)
-        W, V = inverse_cholesky(S), inverse_cholesky(S + sqrtm(S))
-        mean_part, factor_part = W.T @ (W @ d[:, None]), V.T @ (V @ Y.T)
+        mean_part, factor_part = cholesky_solve(S, d[:, None]), cholesky_solve(S + sqrtm(S), Y.T)
     else:
         mean_part, factor_part = _sparse_sqrt_solves(Y, d, local)
 

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxda.linalg.gram import gram
 from jaxda.linalg.iterative.solve import Operator
 from jaxda.localization.neighbors import Pairing
 from jaxda.localization.weights import Local, Neighborhood
 
 PATCH = 32
-DENSE_SENSORS = 512  # up to here the innovations' covariance is written out and factored
+DENSE_SENSORS = 512  # up to here the innovations' covariance is always written out and factored
 CROSS, AMONG = Pairing("points", "sensors", PATCH), Pairing("sensors", "sensors", PATCH)
 
 
@@ -20,8 +21,9 @@ def tapered_pairings(sensors: int) -> set[Pairing]:
     return {CROSS, AMONG} if sensors > DENSE_SENSORS else {CROSS}
 
 
-def _take(array: Array, index: Int[Array, "..."], axis: int) -> Array:
-    return jnp.take(array, index, axis=axis, mode="fill", fill_value=0)
+def _rows(array: Array, index: Int[Array, "..."]) -> Array:
+    """Padding reads the last row, which its zero weight cancels."""
+    return jnp.take(array, index, axis=0, mode="clip")
 
 
 def _in_order(
@@ -45,8 +47,8 @@ def tapered_product(
     def multiply(rows: tuple[Array, Array]) -> tuple[Array, Array]:
         patch, near = rows
         weights = hood.weigh(patch, near)
-        tile = weights[:, None] * jnp.einsum("rlp,rk->plk", _take(X, patch, 2), _take(Y, near, 1))
-        return tile @ _take(B, near, 0), (weights != 0).any(1)
+        tile = weights[:, None] * (_rows(X.T, patch) @ _rows(Y.T, near).T)
+        return tile @ _rows(B, near), weights @ jnp.ones_like(weights[0]) != 0
 
     products, reached = jax.lax.map(multiply, (hood.neighbors.patches, hood.neighbors.near))
     return _in_order(hood, products).T, _in_order(hood, reached)
@@ -75,14 +77,25 @@ def cross_product(
 def sensor_matrix(Y: Float[Array, "r m"], local: Local) -> Float[Array, "m m"]:
     """ρ ∘ (Yᵀ Y) between the sensors, written out."""
     local.require_definite()
-    return local.between_sensors() * (Y.T @ Y)
+    if (m := Y.shape[1]) <= DENSE_SENSORS:
+        return local.between_sensors() * gram(Y)
+    hood, tiles = _sensor_tiles(Y, local)
+    rows, columns = hood.neighbors.patches[:, :, None], hood.neighbors.near[:, None]
+    return jnp.zeros((m, m), tiles.dtype).at[rows, columns].add(tiles, mode="drop")
 
 
 def sensor_operator(Y: Float[Array, "r m"], local: Local) -> tuple[Operator, Array]:
     """ρ ∘ (Yᵀ Y) between the sensors as a sparse operator, and a bound on its norm."""
     local.require_definite()
+    hood, tiles = _sensor_tiles(Y, local)
+    near = hood.neighbors.near
+    return lambda V: _in_order(hood, tiles @ _rows(V, near)), jnp.abs(tiles).sum(2).max()
+
+
+def _sensor_tiles(
+    Y: Float[Array, "r m"], local: Local
+) -> tuple[Neighborhood, Float[Array, "patches P K"]]:
     hood = local.neighborhood(AMONG)
     patches, near = hood.neighbors.patches, hood.neighbors.near
-    products = jnp.einsum("rbp,rbk->bpk", _take(Y, patches, 1), _take(Y, near, 1))
-    tiles = jax.vmap(hood.weigh)(patches, near) * products
-    return lambda V: _in_order(hood, tiles @ _take(V, near, 0)), jnp.abs(tiles).sum(2).max()
+    products = _rows(Y.T, patches) @ _rows(Y.T, near).mT
+    return hood, jax.vmap(hood.weigh)(patches, near) * products

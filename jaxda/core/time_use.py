@@ -1,6 +1,7 @@
 """What a system reads of its cycles' times, and what follows from that for a run."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -56,8 +57,10 @@ def coarsened(model: FlatSystem, obs: Observations, schedule: Schedule) -> Sched
         return schedule
     first = rows_of(obs, schedule).first
     first = dataclasses.replace(first, max_dt=None, even=False, may_idle=False)
+    leaves, structure = jax.tree.flatten((model, first))
+    arrays, others = eqx.partition(tuple(leaves), eqx.is_array)
     try:
-        eqx.filter_eval_shape(_whole_cycle, model, first)
+        _flat_cycle.eval_shape(arrays, others, structure)
     except Exception:  # if `max_dt` is not the cause, the run will report it
         return schedule
     return dataclasses.replace(schedule, coarse=True)
@@ -74,6 +77,11 @@ def _whole_cycle(model: FlatSystem, cycle: Cycle) -> Any:
     start = jnp.zeros_like(x)
     observed = sensors and (model.observe(start, cycle), model.obs_error(cycle, sensors))
     return eqx.filter((x, model.model_error(cycle), observed), eqx.is_array)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))  # every run asks, and this cache answers soonest
+def _flat_cycle(arrays: tuple, others: tuple, structure: Any) -> Any:
+    return _whole_cycle(*structure.unflatten(eqx.combine(arrays, others)))
 
 
 def _reads(part: Callable, model: FlatSystem, cycle: Cycle, names: tuple[str, ...]) -> bool:

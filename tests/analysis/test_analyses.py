@@ -106,7 +106,7 @@ def test_few_sensors(filter, geometry, moving):
 
 
 @pytest.mark.parametrize(("filter", "moving"), [("DEnKF", True), ("RRKF", False)])
-def test_more_sensors_than_are_ever_written_out(filter, moving):
+def test_many_sensors(filter, moving):
     geometry = da.Points(rng.uniform(0, 30, (400, 2)))
     check(*FILTERS[filter], geometry, euclidean, 1.0, tapered.DENSE_SENSORS + 3, moving)
 

@@ -1,4 +1,6 @@
-"""The inverse Cholesky factor, with which every later solve is a matrix product."""
+"""Solves by a Cholesky factor; and its inverse, with which every later solve is a product."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,19 @@ from jaxda.linalg.dense.symmetric import symmetrize
 from jaxda.linalg.guards import full_precision
 
 TINY = 3  # up to this size, a call to LAPACK costs more than the arithmetic written out
+
+
+def cholesky_solve(matrix: Float[Array, "m m"], B: Float[Array, "m c"]) -> Float[Array, "m c"]:
+    """A⁻¹ B for few columns, or NaN unless A is positive definite. Derivatives reuse the factor."""
+    # Each transpose gives LAPACK its order of elements with no copy.
+    root = jax.lax.linalg.cholesky(jax.lax.stop_gradient(matrix).T, symmetrize_input=False)
+
+    def substitute(_: object, B: Array) -> Array:
+        half = jax.lax.linalg.triangular_solve(root, B.T, lower=True, transpose_a=True)
+        return jax.lax.linalg.triangular_solve(root, half, lower=True).T
+
+    multiply = functools.partial(jnp.matmul, matrix, precision="highest")
+    return jax.lax.custom_linear_solve(multiply, B, substitute, symmetric=True)
 
 
 @jax.custom_jvp
