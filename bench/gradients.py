@@ -1,12 +1,15 @@
 """What a reverse-mode gradient costs, in time against the run and in memory."""
 
+import itertools
 from functools import partial
 
 import jax
 
 import jaxda as da
+from bench.grids import Field
 from bench.harness import isolated, race, require_agreement
 from bench.problems import letkf, lorenz96
+from bench.shapes import ERRORS
 
 
 def likelihood(build, n, members, cycles, **options):
@@ -20,6 +23,15 @@ def likelihood(build, n, members, cycles, **options):
 
 def long_gradient():
     return float(likelihood(letkf, 1000, 20, 2000)[1](1.05))
+
+
+def on_grids():
+    for layers, members in itertools.product((1, 30), (40, 80)):
+        field, costs = Field(members, layers), []
+        for sd in ERRORS:
+            forward, backward = race([field.jaxda(sd), field.gradient(sd)], rounds=0)
+            costs.append(f"{backward.seconds / forward.seconds:.1f}")
+        print(f"LETKF, {field}: the gradient costs {' / '.join(costs)} x the run")
 
 
 def main():
@@ -38,5 +50,6 @@ def main():
             f"{backward.seconds / forward.seconds:.1f} x the run; compiled in "
             f"{backward.compile_seconds:.1f} s"
         )
+    on_grids()
     slope, peak = isolated(long_gradient)
     print(f"LETKF, n = 1000, 2000 cycles: gradient {slope:.4g}; peak {peak:.2f} GB")

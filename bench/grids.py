@@ -7,11 +7,13 @@ the identity model: further ones would shrink the spread, and hide the hard case
 import dataclasses
 import functools
 
+import jax
 import numpy as np
 import scipy.linalg
 from scipy.ndimage import gaussian_filter
 
 import jaxda as da
+from bench.harness import race, require_agreement
 from bench.numpy_filters import gaspari_cohn
 
 HALF_WIDTH = 4.0
@@ -20,6 +22,16 @@ CHUNK = 64  # columns that NumPy takes at a time, so that they stay in cache
 
 def identity(x, cycle):
     return x
+
+
+def against(ours, theirs, tolerance=1e-8, rounds=3):
+    """How many times as fast `ours` is, the seconds of `theirs`, and their largest difference."""
+    first, second = race([ours, theirs], rounds)
+    apart = max(
+        require_agreement(np.ravel(a), np.ravel(b), tolerance or np.inf)
+        for a, b in zip(first.result, second.result, strict=True)
+    )
+    return second.seconds / first.seconds, second.seconds, apart
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +43,10 @@ class Field:
     side: int = 32
     dtype: type = np.float64
     vertical: float | None = None
+
+    def __str__(self):
+        notes = ", float32" * (self.dtype is np.float32) + ", vertical taper" * bool(self.vertical)
+        return f"{self.members} members, {self.layers} layer(s){notes}"
 
     @functools.cached_property
     def draws(self):
@@ -61,7 +77,7 @@ class Field:
 
     @property
     def taper(self):
-        return da.GaspariCohn(HALF_WIDTH, **({"vertical": self.vertical} if self.vertical else {}))
+        return da.GaspariCohn(HALF_WIDTH, vertical=self.vertical)
 
     def jaxda(self, sd, method=da.LETKF, **options):
         """A call that gives the analysis mean, `std` and members."""
@@ -72,6 +88,16 @@ class Field:
             return result.mean, result.std, result.state.estimate.members
 
         return run
+
+    def gradient(self, sd):
+        """A call that gives the slope of a score of the analysis, by every element of the prior."""
+        filter, (system, prior, obs) = da.LETKF(localization=self.taper), self.problem(sd)
+
+        def score(members):
+            result = da.assimilate(filter, system, da.Ensemble(members), obs, throw=False)
+            return (result.mean**2).sum() + result.std.sum()
+
+        return functools.partial(jax.jit(jax.grad(score)), prior.members)
 
     def weights(self, points):
         """The taper between these flat indices and the sensors, as a matrix."""
