@@ -34,6 +34,7 @@ nav:
       - restarts.md
   - Methods:
       - ensemble.md
+      - bounded.md
       - unscented.md
       - krylov.md
       - rrsqrt.md

@@ -24,6 +24,7 @@ from jaxda.filters.ensemble.finite_size import EnKFN
 from jaxda.filters.ensemble.inflation import RTPP, RTPS, AdaptiveInflation
 from jaxda.filters.ensemble.iterative import IEnKS
 from jaxda.filters.ensemble.particle import ParticleFilter
+from jaxda.filters.ensemble.rhf import RHF
 from jaxda.filters.kalman.kf import EKF, KF
 from jaxda.filters.kalman.oi import OI
 from jaxda.filters.kalman.rrkf import RRKF
@@ -66,6 +67,7 @@ __all__ = [
     "LETKF",
     "ODE",
     "OI",
+    "RHF",
     "ROKF",
     "RRKF",
     "RRSQRT",

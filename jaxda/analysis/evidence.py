@@ -43,6 +43,7 @@ class Evidence(eqx.Module):
         observed: Which observations are there.
         local: What the analyses need in order to localize, or None. Its contents are not public.
         predicted: Each member's own predictions, where the filter was handed them.
+        bounds: The lowest and the highest value that each prediction can take, if that is known.
     """
 
     values: Float[Array, " m"]
@@ -52,6 +53,7 @@ class Evidence(eqx.Module):
     observed: Bool[Array, " m"]
     local: Local | None = None
     predicted: Float[Array, "r m"] | None = None
+    bounds: Float[Array, "m 2"] | None = None
 
     @property
     def variance(self) -> Float[Array, " m"]:

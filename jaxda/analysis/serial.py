@@ -1,5 +1,8 @@
 """The square-root analysis that takes observations one at a time."""
 
+import dataclasses
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -11,10 +14,13 @@ from jaxda.linalg.guards import safe_sqrt
 from jaxda.linalg.rounding import Rounding
 from jaxda.localization.blocks import Block
 from jaxda.localization.neighbors import Pairing
-from jaxda.localization.weights import Neighborhood
+from jaxda.localization.weights import Local, Neighborhood
 
 ONTO_POINTS, ONTO_SENSORS = Pairing("sensors", "points", 1), Pairing("sensors", "sensors", 1)
 SERIAL_PAIRINGS = {ONTO_POINTS, ONTO_SENSORS}
+
+Adjust = Callable[..., tuple[Float[Array, " r"], Float[Array, " 1+r"], Array]]
+"""From an observation's row of the block and its own data: its y, its move, and one thing more."""
 
 
 def serial_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysis:
@@ -30,40 +36,60 @@ def serial_analysis(X: Float[Array, "r n"], evidence: Evidence) -> Analysis:
         (Y, d), variances, constant = evidence.whitened(), jnp.ones_like(d), noise.logdet()
     else:
         variances = independent_variances(evidence, "Serial `localization`")
+    size = jnp.abs(evidence.values) + jnp.abs(d)
+    rounding = Rounding.of(safe_sqrt(jnp.sum(Y**2, axis=0)), size, squared=False)
+    ys, moves, joints = among_sensors(_adjust, Y, (d, variances, rounding), local)
+
+    def placeless(scale: Float[Array, " m"]) -> Float[Array, "1+r r"]:
+        scaled = Rounding(*(part * scale for part in rounding))
+        errors = jnp.where(scale > 0, variances, 1)
+        return untapered(_adjust, Y * scale[None], (d * scale, errors, scaled))
+
+    analysis = onto_state(X, ys, moves, evidence.observed, local, placeless)
+    return analysis._replace(joint=constant + joints.sum())
+
+
+def among_sensors(
+    adjust: Adjust, Y: Float[Array, "r m"], rows: tuple, local: Local | None
+) -> tuple[Float[Array, "m r"], Float[Array, "m 1+r"], Array]:
+    """The first pass: what `adjust` gives for each observation in turn, with its part of `rows`."""
     hood = None if local is None else local.neighborhood(ONTO_SENSORS)
 
     def take_one(block: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         sensor, *reading = row
-        y, move, joint = _adjust(block[sensor, 0], *reading)
-        return _regress(block, y, move, hood, sensor), (y, move, joint)
+        y, move, more = adjust(block[sensor, 0], *reading)
+        return _regress(block, y, move, hood, sensor), (y, move, more)
 
-    sensors, size = jnp.arange(len(d)), jnp.abs(evidence.values) + jnp.abs(d)
-    rounding = Rounding.of(safe_sqrt(jnp.sum(Y**2, axis=0)), size, squared=False)
-    rows = (sensors, d, variances, rounding)
-    _, (ys, moves, joints) = jax.lax.scan(take_one, _block(Y[:, None]), rows)
-    joint = constant + joints.sum()
+    return jax.lax.scan(take_one, _block(Y[:, None]), (jnp.arange(Y.shape[1]), *rows))[1]  # type: ignore
+
+
+def onto_state(
+    X: Float[Array, "r n"],
+    ys: Float[Array, "m r"],
+    moves: Float[Array, "m 1+r"],
+    used: Bool[Array, " m"],
+    local: Local | None,
+    placeless: Callable[[Float[Array, " m"]], Float[Array, "1+r r"]],
+) -> Analysis:
+    """The second pass. `placeless` gives `untapered`, from the roots of the sensors' weights."""
 
     def replay(anomalies: Float[Array, "r layers k"], hood: Neighborhood | None) -> Array:
         def apply(block: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
             return _regress(block, row[1], row[2], hood, row[0]), None
 
-        return jax.lax.scan(apply, _block(anomalies), (sensors, ys, moves))[0].T
+        return jax.lax.scan(apply, _block(anomalies), (jnp.arange(len(ys)), ys, moves))[0].T
 
     if local is None:
         new = replay(X[:, None], None)[:, 0]
-        return Analysis(new[0], new[1:], evidence.observed.any(), joint)
+        return Analysis(new[0], new[1:], used.any())
+    of_used = dataclasses.replace(local, observed=used)
 
     def placed(x: Float[Array, "r layers sites"], block: Block) -> tuple[Array, ...]:
-        hood = local.neighborhood(ONTO_POINTS, block)
-        return replay(x, hood), reached_by(hood, evidence.observed)
+        hood = of_used.neighborhood(ONTO_POINTS, block)
+        return replay(x, hood), reached_by(hood, used)
 
-    def placeless(x: Float[Array, "r size"], scale: Float[Array, " m"]) -> tuple[Array, ...]:
-        scaled = Rounding(*(part * scale for part in rounding))
-        errors = jnp.where(scale > 0, variances, 1)
-        return (_untapered(Y * scale[None], d * scale, errors, scaled) @ x,)
-
-    new, reached = local.each_block(X, placed, placeless)
-    return Analysis(new[0], new[1:], reached, joint)
+    new, reached = of_used.each_block(X, placed, lambda x, scale: (placeless(scale) @ x,))
+    return Analysis(new[0], new[1:], reached)
 
 
 def _adjust(
@@ -82,9 +108,7 @@ def _adjust(
     return y, move, jnp.log(total) + innovation**2 / total + redundancy.joint.astype(y.dtype)
 
 
-def _untapered(
-    Y: Float[Array, "r m"], d: Float[Array, " m"], variances: Float[Array, " m"], rounding: Rounding
-) -> Float[Array, "1+r r"]:
+def untapered(adjust: Adjust, Y: Float[Array, "r m"], rows: tuple) -> Float[Array, "1+r r"]:
     """The analysis with no taper, as a matrix that acts on anomalies, at a cost linear in m.
 
     Elements with no place need it. The tapered moves leave distant innovations whole, so each of
@@ -92,11 +116,11 @@ def _untapered(
     """
 
     def take_one(block: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
-        y, move, _ = _adjust(row[0] @ block, *row[1:])
+        y, move, _ = adjust(row[0] @ block, *row[1:])
         return block + jnp.outer(block[:, 1:] @ y, move), None
 
     identity = jnp.eye(len(Y), len(Y) + 1, 1, dtype=Y.dtype)
-    return jax.lax.scan(take_one, identity, (Y.T, d, variances, rounding))[0].T
+    return jax.lax.scan(take_one, identity, (Y.T, *rows))[0].T
 
 
 def _block(anomalies: Float[Array, "r layers k"]) -> Float[Array, "k layers 1+r"]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxda.core.base.layout import COMPLEX, Layout, cast, name_of
 from jaxda.core.base.sharding import shard
@@ -19,7 +19,14 @@ from jaxda.core.carried import Carried, carrying, each_member
 from jaxda.core.covariance.base import AbstractCovariance
 from jaxda.core.covariance.kinds import LowRank, factored
 from jaxda.core.covariance.shorthand import CovarianceLike, check_covariance, fit_covariance
-from jaxda.core.operators import NonAdditive, PerUnitTime, call_user, noise_layout
+from jaxda.core.operators import (
+    NonAdditive,
+    PerUnitTime,
+    Select,
+    call_user,
+    noise_layout,
+    selected_positions,
+)
 from jaxda.core.space.geometry import AbstractGeometry
 from jaxda.core.space.interpolate import Interpolate, element_stencil
 from jaxda.core.space.placement import Placement
@@ -261,6 +268,14 @@ def stencil_of(model: FlatSystem, cycle: Cycle) -> Stencil:
     return element_stencil(
         model.system.observe, geometry_of(model), placement_of(model), cycle.locations
     )
+
+
+def elements_read(model: FlatSystem, cycle: Cycle) -> Int[Array, " m"] | None:
+    """For each sensor, an element of the leaf that it reads, where `observe` tells."""
+    observe = model.system.observe
+    if isinstance(observe, Select):
+        return jnp.asarray(selected_positions(observe, model.size))
+    return stencil_of(model, cycle)[0][:, 0] if isinstance(observe, Interpolate) else None
 
 
 def mesh_of(model: FlatSystem) -> Mesh | None:

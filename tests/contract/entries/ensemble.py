@@ -47,5 +47,14 @@ ENTRIES = [
         Limit(lambda cov: da.EnKFN(certainty=1e12), cycles=1, model_error=False, tolerance=12**-2),
         {"certainty": 1.5},
     ),
+    Entry(
+        "RHF",
+        lambda inflation, half_width, low: da.RHF(
+            members=5, inflation=inflation, localization=taper(half_width), bounds=(low, None)
+        ),
+        # It fits no Gaussian, so it is the Kalman filter only as the members grow: to about N^-1/2.
+        Limit(lambda cov: da.RHF(members=20_000), MARGINAL, 4, gaussian_prior=True, tolerance=0.04),
+        {"inflation": 1.05, "half_width": 1.3, "low": -2.0},
+    ),
     plain(da.IEnKS, exact(partial(da.IEnKS, window=3, iterations=2)), window=2, iterations=2),
 ]
