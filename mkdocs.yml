@@ -22,6 +22,7 @@ nav:
       - choosing.md
       - running.md
       - tuning.md
+      - diagnostics.md
       - divergence.md
       - accelerators.md
       - coming-from.md

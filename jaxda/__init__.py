@@ -45,6 +45,8 @@ from jaxda.localization.taper import GaspariCohn
 from jaxda.models.ode import ODE
 from jaxda.run.analyze import analyze
 from jaxda.run.assimilate import assimilate, forecast
+from jaxda.run.diagnostics.diagnose import Diagnostics, diagnose
+from jaxda.run.diagnostics.impact import impact
 from jaxda.run.esmda import esmda
 from jaxda.run.result import Result
 from jaxda.run.simulate import simulate
@@ -84,6 +86,7 @@ __all__ = [
     "Cycle",
     "DEnKF",
     "Dense",
+    "Diagnostics",
     "Diagonal",
     "DivergenceError",
     "EnKF",
@@ -119,9 +122,11 @@ __all__ = [
     "assimilate",
     "bases",
     "cases",
+    "diagnose",
     "esmda",
     "extend",
     "forecast",
+    "impact",
     "io",
     "metrics",
     "models",

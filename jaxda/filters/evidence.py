@@ -2,13 +2,17 @@
 
 from collections.abc import Iterable
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxda.analysis.evidence import Evidence
+from jaxda.core.base.layout import Layout
 from jaxda.core.flat import FlatSystem, mesh_of, placement_of
 from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations
 from jaxda.core.operators import Select, selected_positions
+from jaxda.core.space.placement import Placement
+from jaxda.core.system import System
 from jaxda.localization.neighbors import Pairing
 from jaxda.localization.tables import Tables
 from jaxda.localization.taper import GaspariCohn
@@ -43,10 +47,8 @@ def tables_for(
             "`localization` needs to know where the state's elements are. Give the system a "
             "`geometry`, such as `da.Grid(n, periodic=True)`."
         )
-    geometry, observe = model.system.geometry, model.system.observe
-    placement, locations = placement_of(model), obs.locations
-    if locations is None and isinstance(observe, Select):
-        locations = placement.locations(geometry, selected_positions(observe, model.size))
+    geometry, placement = model.system.geometry, placement_of(model)
+    locations = sensor_locations(model.system, model.layout, obs)
     if locations is None:
         raise ValueError(
             "`localization` needs to know where the observations are. Give `Observations` their "
@@ -54,3 +56,14 @@ def tables_for(
         )
     given = obs.locations is not None
     return Tables.of(geometry, placement, locations, obs.kinds, taper, pairings, given=given)
+
+
+def sensor_locations(
+    system: System, layout: Layout, obs: Observations
+) -> Float[np.ndarray, "*T m d"] | None:
+    """Where the sensors are, if the observations or a `Select` tell."""
+    geometry, observe = system.geometry, system.observe
+    if obs.locations is not None or geometry is None or not isinstance(observe, Select):
+        return obs.locations
+    placement = Placement.of(geometry, layout)
+    return placement.locations(geometry, selected_positions(observe, layout.size))

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxda.core.base.host import is_traced
+from jaxda.core.base.layout import Layout
 from jaxda.core.space.metric import Metric
 from jaxda.linalg.guards import safe_divide, safe_sqrt
 from jaxda.localization.blocks import Block, Partition, covers
@@ -157,7 +158,7 @@ class Local(eqx.Module):
             return listed[max(names, key=len)] if names else one
 
         rows = [
-            [weight(variables.get(kind, {}), leaf) for leaf in self.partition.layout.names]
+            [weight(variables.get(kind, {}), leaf) for leaf in self.tables.partition.layout.names]
             for kind in self.tables.kind_names
         ]
         return jnp.array(rows, one.dtype)[self.tables.kinds]
@@ -176,3 +177,36 @@ class Local(eqx.Module):
             ) * 2
         active = self.observed if from_sensors else jnp.ones(len(table.sources), bool)
         return Neighborhood(table, self.tables.metric, self.taper, active, couplings)  # type: ignore
+
+
+def at_sensors(pairing: Pairing) -> Pairing:
+    """The table that stands in for `pairing` where the elements are the predicted values."""
+    return Pairing("sensors", "sensors", pairing.size)
+
+
+class AtSensors(Local):
+    """The localization of a state whose elements are the predicted values, each at its sensor.
+
+    Attributes:
+        elements: For each, an element of the true state whose weights by variable it takes.
+            Without them it takes those between two sensors.
+    """
+
+    elements: Int[Array, " m"] | None
+
+    @property
+    def partition(self) -> Partition:
+        m = len(self.observed)
+        return Partition(Layout.vector(m), (Block((0,), "columns", False, (1, m)),))
+
+    def neighborhood(self, pairing: Pairing, block: Block | None = None) -> Neighborhood:
+        hood = super().neighborhood(at_sensors(pairing))
+        if block is None or hood.couplings is None or self.elements is None:
+            return hood
+        ends = jnp.array([where.stop for where in self.tables.partition.layout.slices])
+        weights = self._by_leaf()
+        own = jnp.eye(len(ends), dtype=weights.dtype)[
+            jnp.searchsorted(ends, self.elements, "right")
+        ]
+        couplings = (own, weights) if pairing.sources == "sensors" else (weights, own)
+        return dataclasses.replace(hood, couplings=couplings)

@@ -20,6 +20,7 @@ from jaxda.core.blackbox import black_boxes, own_exceptions
 from jaxda.core.observations import Observations, held_data, placed_in, rows_of
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle, Rows, unless_idle
+from jaxda.filters.departures import departures
 from jaxda.filters.inflation import warn_of_runaway_spread
 from jaxda.filters.protocol import AbstractFilter
 from jaxda.filters.start import PriorLike, Start, resolve_start
@@ -32,6 +33,8 @@ from jaxda.run.result import Result
 from jaxda.run.saving import STANDARD, Saving
 from jaxda.run.scan import scan_cycles
 
+DEPARTURES = "for the diagnostics"  # the entry of `result.saved` that holds them
+
 
 @dataclasses.dataclass(frozen=True)
 class Options:
@@ -40,6 +43,7 @@ class Options:
     saving: Saving
     checkpoint: bool = True
     cut_gradient: int | None = None
+    departures: bool = False
 
 
 class Outputs(NamedTuple):
@@ -182,6 +186,9 @@ def _loop(
         for name in record.keys() & STANDARD:  # a user's filter may keep them flat
             if not layout.fits(record[name]):
                 record[name] = layout.unravel(Layout.of(record[name]).ravel(record[name]))
+        if options.departures:
+            update = (forecast, analysis, cycle, info.innovation)
+            record[DEPARTURES] = departures(filter, system, *update, layout)
         after = is_finite(analysis.mean, analysis.std, info.log_likelihood)
         finite = jnp.stack([is_finite(forecast.mean, cycle.dt), after])
         rounding = rounding_share(filter, system, forecast, cycle, info)

@@ -53,6 +53,10 @@ class Saving:
         )
 
     @full_precision
+    def keeping(self, name: str) -> "Saving":
+        """These outputs and one more."""
+        return self if name in self.names else dataclasses.replace(self, names=(*self.names, name))
+
     def record(self, forecast: Any, analysis: Any) -> dict[str, PyTree]:
         """What to keep of one cycle's states."""
         record = {name: watched(function, analysis) for name, function in self.functions}

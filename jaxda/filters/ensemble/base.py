@@ -1,6 +1,7 @@
 """What the ensemble Kalman filters share: all but the analysis itself."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from jaxda.analysis.tapered import CROSS
 from jaxda.core.base.aliases import Key
 from jaxda.core.base.checks import as_choice, as_size
 from jaxda.core.base.layout import Layout
-from jaxda.core.flat import FlatSystem
+from jaxda.core.flat import FlatSystem, elements_read
 from jaxda.core.measurement import Measurement, predicted_by
 from jaxda.core.priors import Ensemble, Prior, join_members, split_members
 from jaxda.core.time.cycle import Cycle
@@ -28,6 +29,7 @@ from jaxda.linalg.rotation import mean_preserving_rotation
 from jaxda.localization.neighbors import Pairing
 from jaxda.localization.tables import Tables
 from jaxda.localization.taper import GaspariCohn, as_localization
+from jaxda.localization.weights import AtSensors
 
 
 def as_members(members: Any) -> int | None:
@@ -153,6 +155,11 @@ class AbstractEnsembleFilter(AbstractFlatFilter):
         estimate, revision = self._conclude(layout, estimate, analysis, evidence, evidence, key)
         return estimate, evidence.info(analysis), revision
 
+    def _update_predictions(self, evidence: Evidence, key: Key) -> Float[Array, "N m"]:
+        """`_update` of a state that consists of the predicted values."""
+        predicted = join_members(evidence.values - evidence.innovation, evidence.Y)
+        return updated(self, Layout.vector(predicted.shape[1]), predicted, evidence, key)
+
     def _evidence(
         self, model: FlatSystem, members: Float[Array, "N n"], cycle: Cycle, tables: Tables | None
     ) -> Evidence:
@@ -194,6 +201,20 @@ def updated(
 ) -> Float[Array, "N n"]:  # fmt: skip
     """The members after the filter's update."""
     return filter._update(layout, Members(members), evidence, key)[0].members
+
+
+def updated_predictions(
+    filter: AbstractEnsembleFilter, model: FlatSystem, members: Float[Array, "N n"],
+    cycle: Cycle, tables: Tables | None, key: Key,
+) -> Float[Array, "N m"]:  # fmt: skip
+    """What the members predicted, analyzed as if each value were an element at its sensor."""
+    evidence = filter._evidence(model, members, cycle, tables)
+    if (own := evidence.local) is not None:
+        local = AtSensors(
+            own.tables, own.taper, own.observed, own.mesh, elements_read(model, cycle)
+        )
+        evidence = dataclasses.replace(evidence, local=local)
+    return filter._update_predictions(evidence, key)
 
 
 def moved(

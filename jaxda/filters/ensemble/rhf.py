@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxda.analysis.evidence import Analysis, Evidence
 from jaxda.analysis.info import Info
-from jaxda.analysis.probit import from_probits, probit_analysis, to_probits
+from jaxda.analysis.probit import from_probits, predicted_bounds, probit_analysis, to_probits
 from jaxda.analysis.ranks import confine
 from jaxda.analysis.serial import SERIAL_PAIRINGS
 from jaxda.core.base.aliases import Key, Setting
@@ -129,6 +129,10 @@ class RHF(AbstractEnsembleFilter):
         )
         members, analysis = self._moved(members, bounds, evidence, factors[None])
         return Members(members), evidence.info(analysis), None
+
+    def _update_predictions(self, evidence: Evidence, key: Key) -> Float[Array, "N m"]:
+        assert evidence.predicted is not None
+        return self._moved(evidence.predicted, predicted_bounds(evidence), evidence)[0]
 
     def _moved(
         self,
