@@ -124,3 +124,14 @@ def test_a_warning_comes_where_the_digits_end(filter, variance):
     prior = da.Gaussian(np.zeros(2, "float32"), variance)
     with pytest.warns(UserWarning, match="lost its digits in float32. Narrow the prior"):
         da.assimilate(filter, da.System(TREND, TWINS, obs_error=1.0), prior, OBS)
+
+
+def test_a_large_update_keeps_the_variance_that_accurate_sensors_leave():
+    n, error = 130, 1e-13
+    cov = np.cov(np.random.default_rng(0).normal(size=(n, 3 * n)))
+    system, seen = da.System(np.eye(n), da.Select([0, 99]), obs_error=error), np.eye(n)[[0, 99]]
+    prior, obs = da.Gaussian(np.zeros(n), cov), da.Observations([1], [[1.0, 2.0]])
+    result = da.assimilate(da.KF(), system, prior, obs)
+    expected = np.linalg.inv(np.linalg.inv(cov) + seen.T @ seen / error)
+    assert_allclose(result.std[0] ** 2, np.diag(expected), 1e-8)
+    assert_allclose(result.state.cov, expected, 0, 1e-10)

@@ -46,6 +46,12 @@ def problem(dynamics=forced, **changes):
     return system.replace(**changes), da.Gaussian(MEAN, 2.0), obs
 
 
+def single():
+    """The same in float32."""
+    system, _, obs = problem()
+    return system, da.Gaussian(np.float32(MEAN), 2.0), obs
+
+
 def bare():
     """The same with no more than times and values, and a perfect model."""
     system = da.System(LORENZ, da.Select([0, 2]), obs_error=2.0)
@@ -65,6 +71,7 @@ def nested():
 TAPER = da.GaspariCohn(1.5)
 SAMPLES = {
     "Moments": (da.EKF(inflation=1.02), problem),
+    "Rooted": (da.EKF(inflation=1.02), single),
     "Factored": (da.RRKF(rank=2), problem),
     "Members": (da.EnKF(members=6), bare),
     "Members-adaptive": (

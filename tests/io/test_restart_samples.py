@@ -42,7 +42,8 @@ def test_a_stored_run_continues(path, wider, monkeypatch):
     state = da.io.load(path)
     assert type(state.estimate).__name__ == path.stem.split("-")[0]
     expected = np.loadtxt(path.with_suffix(".txt"))
-    assert_allclose(continued(path.stem, state), expected, rtol=0, atol=1e-10)
+    tolerance = 1e-10 if state.time.dtype == "float64" else 1e-3
+    assert_allclose(continued(path.stem, state), expected, rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("format*/public-classes.jaxda")))
