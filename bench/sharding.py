@@ -2,38 +2,46 @@
 
 import os
 import time
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing import get_context
 
 import jax
 
 import jaxda as da
-from bench.harness import cores, isolated, require_agreement, timed
+from bench.grids import Field
+from bench.harness import cores, isolated, require_agreement
 
-N, MEMBERS, CYCLES = 100_000, 20, 10
+FIELD = Field(members=40, layers=30, side=128)
 
 
-def run(count):
+def run(first, count, together=None):
+    """The mean, and the least wall and CPU time of a call, on `count` cores from the `first`."""
     if hasattr(os, "sched_setaffinity"):  # or one CPU device would use the other cores' threads
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[first : first + count])
     jax.config.update("jax_num_cpu_devices", count)
-    from bench.problems import letkf, lorenz96  # which starts JAX, and so fixes both
-
-    devices = jax.devices()[:count] if count > 1 else None
-    call = partial(da.assimilate, letkf(), *lorenz96(N, MEMBERS, CYCLES), devices=devices)
-    result, seconds = timed(call, repeats=1).result, []
-    for _ in range(3):
-        start = time.perf_counter()
+    call = FIELD.jaxda(1.0, da.LETKF, devices=jax.devices()[:count] if count > 1 else None)
+    mean, times = jax.device_get(call()[0]), []
+    for _ in range(2):
+        if together is not None:
+            together.wait()
+        wall, used = time.perf_counter(), time.process_time()
         jax.block_until_ready(call())
-        seconds.append(time.perf_counter() - start)
-    held = result.state.estimate.members.addressable_shards[0].data.shape[0]
-    return jax.device_get(result.mean), min(seconds), held
+        times.append((time.perf_counter() - wall, time.process_time() - used))
+    return mean, *map(min, zip(*times, strict=True))
 
 
 def main():
     available = cores() if jax.default_backend() == "cpu" else jax.device_count()
-    count = max(k for k in range(1, available + 1) if MEMBERS % k == 0)
-    (one, alone, _), (many, shared, held) = (isolated(run, k)[0] for k in (1, count))
+    count = max(k for k in range(1, available + 1) if FIELD.members % k == 0)
+    (one, alone, work), (many, shared, more) = (isolated(run, 0, k)[0] for k in (1, count))
     print(
-        f"LETKF, n = {N:,}: {count} devices are {alone / shared:.2f} x as fast as one; each holds "
-        f"{held} of {MEMBERS} members; differs by {require_agreement(one, many, 1e-10):.0e}"
+        f"LETKF, {FIELD.side} x {FIELD.side} columns, {FIELD}: {count} devices are "
+        f"{alone / shared:.2f} x as fast as one, for {more / work:.2f} x the CPU time; "
+        f"differs by {require_agreement(one, many, 1e-10):.0e}"
     )
+    if jax.default_backend() == "cpu":
+        with get_context("spawn").Manager() as manager, ThreadPoolExecutor(count) as pool:
+            together = manager.Barrier(count)
+            runs = list(pool.map(lambda k: isolated(run, k, 1, together)[0], range(count)))
+        gain = count * alone / max(wall for _, wall, _ in runs)
+        print(f"{count} separate runs side by side, one a core, get {gain:.2f} x as much done")

@@ -6,7 +6,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from jaxda.core.base.sharding import shard, split_along
-from jaxda.linalg.local.transform import local_transform
+from jaxda.linalg.local.transform import in_order, in_patches, transform_patches
 from jaxda.localization.weights import Neighborhood
 
 
@@ -24,20 +24,15 @@ def sharded_local_transform(
 
     def analyze_own(X: Array, patches: Array, near: Array, shared: tuple) -> tuple:
         S, d, hood = shared
-        slots = jnp.arange(patches.size, dtype=patches.dtype).reshape(patches.shape)
-        return local_transform(
-            X, S, d, slots, near, lambda row, near: hood.weigh(patches.ravel()[row], near)
-        )
+        return transform_patches(X, S, d, patches, near, hood.weigh)
 
     # Reordering happens while each device still has whole rows, so only the exchange is shared.
-    by_patch = shard(mesh, jnp.take(X, patches.ravel(), axis=2, mode="clip"), 0)
     increment, factor, reached = jax.shard_map(
         analyze_own,
         mesh=mesh,
-        in_specs=tuple(map(split_along, (2, 0, 0, None))),
-        out_specs=tuple(map(split_along, (1, 2, 0))),
+        in_specs=tuple(map(split_along, (0, 0, 0, None))),
+        out_specs=split_along(0),
         check_vma=False,
-    )(by_patch, patches, near, (S, d, hood))
-    slots = jnp.zeros(places, int).at[patches.ravel()[:places]].set(jnp.arange(places))
-    parts = shard(mesh, increment, None), shard(mesh, factor, 0), shard(mesh, reached, None)
-    return parts[0][..., slots], parts[1][..., slots], parts[2][slots]
+    )(shard(mesh, in_patches(X, patches), 1), patches, near, (S, d, hood))
+    parts = shard(mesh, increment, None), shard(mesh, factor, 1), shard(mesh, reached, None)
+    return jax.tree.map(lambda part: in_order(part, patches, places), parts)

@@ -28,7 +28,6 @@ def patch_size(platform: str) -> int:
     return 128 if platform == "tpu" else 32
 
 
-@full_precision
 def local_transform(
     X: Float[Array, "r layers places"],
     S: Float[Array, "r m"],
@@ -51,27 +50,51 @@ def local_transform(
         The increment, the new factor, and whether any weight at a place was positive. A place with
         none is left as it was.
     """
-    rank, layers, places = X.shape
     if d.size == 0 or neighbors.size == 0:
-        return jnp.zeros_like(X[0]), X, jnp.zeros(places, bool)
+        return jnp.zeros_like(X[0]), X, jnp.zeros(X.shape[2], bool)
+    results = transform_patches(in_patches(X, points), S, d, points, neighbors, weigh)
+    return jax.tree.map(lambda values: in_order(values, points, X.shape[2]), results)
 
-    sensors = jnp.concatenate([S, d[None]])
-    shapes = rank, layers, neighbors.shape[1], points.size
-    best = routes_by_level(*shapes, X.dtype, jax.default_backend())
 
-    def analyze(rows: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        x, weights = _take(X, rows[0]), weigh(*rows).astype(X.dtype).T
-        increment, factor = _analyze_patch(best, x, _take(sensors, rows[1]), weights)
-        reached = np.ones(len(weights), X.dtype) @ weights != 0
-        return increment, jnp.where(reached[None, None], factor, x), reached
+def in_patches(
+    values: Float[Array, "*shape places"], points: Int[Array, "patches P"]
+) -> Float[Array, "patches *shape P"]:
+    """Each patch's own values."""
+    return jnp.moveaxis(_take(values, points), -2, 0)
 
-    batch = _patches_at_a_time(rank, layers, points.shape[1], neighbors.shape[1])
-    analyze = jax.checkpoint(analyze, prevent_cse=False)
-    increment, factor, reached = jax.lax.map(analyze, (points, neighbors), batch_size=batch)
 
+def in_order(
+    values: Shaped[Array, "patches *shape P"], points: Int[Array, "patches P"], places: int
+) -> Shaped[Array, "*shape places"]:
+    """The inverse of `in_patches`."""
     slots = jnp.arange(places, dtype=jnp.int32)
     slots = slots.at[jnp.ravel(points)[:places]].set(slots, unique_indices=True)
-    return jax.tree.map(lambda a: _take(_joined(a), slots), (increment, factor, reached))
+    return _take(_joined(values), slots)
+
+
+@full_precision
+def transform_patches(
+    X: Float[Array, "patches r layers P"],
+    S: Float[Array, "r m"],
+    d: Float[Array, " m"],
+    points: Int[Array, "patches P"],
+    neighbors: Int[Array, "patches K"],
+    weigh: Callable[[Int[Array, " P"], Int[Array, " K"]], Float[Array, "P K"]],
+) -> tuple[Array, Array, Array]:
+    """`local_transform`, with X and the results `in_patches`."""
+    sensors, (_, rank, layers, P), K = jnp.concatenate([S, d[None]]), X.shape, neighbors.shape[1]
+    best = routes_by_level(rank, layers, K, points.size, X.dtype, jax.default_backend())
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def analyze(patch: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, own, near = patch
+        weights = weigh(own, near).astype(X.dtype).T
+        increment, factor = _analyze_patch(best, x, _take(sensors, near), weights)
+        reached = np.ones(K, X.dtype) @ weights != 0
+        return increment, jnp.where(reached[None, None], factor, x), reached
+
+    batch = _patches_at_a_time(rank, layers, P, K)
+    return jax.lax.map(analyze, (X, points, neighbors), batch_size=batch)
 
 
 def _joined(parts: Shaped[Array, "parts *shape P"]) -> Shaped[Array, "*shape parts*P"]:
