@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
-from jaxda.core.base.sharding import shard, split_along
+from jaxda.core.base.sharding import in_scope, shard, split_along
 from jaxda.linalg.local.transform import in_order, in_patches, transform_patches
 from jaxda.localization.weights import Neighborhood
 
@@ -29,9 +29,9 @@ def sharded_local_transform(
     # Reordering happens while each device still has whole rows, so only the exchange is shared.
     increment, factor, reached = jax.shard_map(
         analyze_own,
-        mesh=mesh,
-        in_specs=tuple(map(split_along, (0, 0, 0, None))),
-        out_specs=split_along(0),
+        mesh=in_scope(mesh),
+        in_specs=tuple(split_along(mesh, axis) for axis in (0, 0, 0, None)),
+        out_specs=split_along(mesh, 0),
         check_vma=False,
     )(shard(mesh, in_patches(X, patches), 1), patches, near, (S, d, hood))
     parts = shard(mesh, increment, None), shard(mesh, factor, 1), shard(mesh, reached, None)

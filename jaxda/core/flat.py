@@ -33,6 +33,7 @@ from jaxda.core.space.placement import Placement
 from jaxda.core.space.stencils import Stencil
 from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle
+from jaxda.linalg.fourier import guarding_ffts
 from jaxda.linalg.products import product
 from jaxda.linalg.tangent import with_forward_mode
 
@@ -78,7 +79,8 @@ class FlatSystem(eqx.Module):
         dynamics = self.system.dynamics
         if eqx.is_array(dynamics):
             return product(self._matrix("dynamics", dynamics, self.size), x)
-        return self.layout.ravel(moved_state(self, x, cycle, noise)).astype(self.dtype)
+        moved = guarding_ffts(lambda x: self.layout.ravel(moved_state(self, x, cycle, noise)), x)
+        return moved.astype(self.dtype)
 
     def linearize(self, x: Float[Array, " n"], cycle: Cycle) -> tuple[Float[Array, " n"], Linear]:
         """The forecast from `x`, and the tangent-linear model about it."""
@@ -119,7 +121,10 @@ class FlatSystem(eqx.Module):
         if isinstance(observe, Interpolate):
             elements, weights, _ = stencil_of(self, cycle)
             return jnp.sum(weights * x[elements], axis=1)
-        predicted = jnp.atleast_1d(jnp.asarray(self._call("observe", observe, x, noise, cycle)))
+        predicted = guarding_ffts(
+            lambda x: jnp.atleast_1d(jnp.asarray(self._call("observe", observe, x, noise, cycle))),
+            x,
+        )
         if predicted.ndim != 1:
             raise ValueError(
                 f"`observe` returned shape {predicted.shape}, but must return a vector with one "

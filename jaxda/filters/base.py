@@ -22,7 +22,7 @@ from jaxda.core.base.sharding import mesh_in_use, shard
 from jaxda.core.blackbox import black_boxes
 from jaxda.core.carried import Carried, carrying
 from jaxda.core.covariance.shorthand import of_analyzed
-from jaxda.core.flat import FlatSystem, carry, mesh_of
+from jaxda.core.flat import FlatSystem, carry, geometry_of, mesh_of
 from jaxda.core.measurement import Measurement
 from jaxda.core.observations import Observations, rows_of
 from jaxda.core.operators import PerUnitTime
@@ -144,7 +144,7 @@ class AbstractFlatFilter(AbstractFilter):
             self.check(model, system, obs)
             if self._taper is not None:
                 tables = tables_for(model, obs, self._taper, self._pairings(obs.sensors))
-                warn_of_placeless_fields(model)
+                warn_of_placeless_fields(geometry_of(model), layout)
         first = carrying(rows_of(obs, coarsened(model, obs, schedule)).first, carried_by(prior))
         estimate, carried = _begin(without_limits(self), model, source, first, key)
         time, count, tables = cast((jnp.asarray(schedule.start), count, tables), dtype)

@@ -14,7 +14,7 @@ from jaxda.core.base.checks import as_finite, as_setting, require
 from jaxda.core.base.errors import warn
 from jaxda.core.base.host import is_traced
 from jaxda.core.base.layout import Layout, name_of
-from jaxda.core.base.parts import has_parts, map_parts, matched
+from jaxda.core.base.parts import has_parts, map_parts, matched, parts_of
 
 Inflation: TypeAlias = Setting | Mapping[str, Any] | tuple | eqx.Module
 """One value, or one for each leaf, in a dict or in the state's own class."""
@@ -62,6 +62,17 @@ def flat_factors(inflation: PyTree, layout: Layout) -> Float[Array, " #n"]:
     return jnp.concatenate([jnp.broadcast_to(f, size) for size, f in by_leaf(inflation, layout)])
 
 
+def plain_factors(filter: Any) -> list[Array]:
+    """The numbers in a filter's `inflation`, without the settings of any rule."""
+
+    def within(node: Any) -> list[Array]:
+        if type(node) is tuple or has_parts(node):
+            return [factor for part in parts_of(node).values() for factor in within(part)]
+        return [node] if eqx.is_array(node) and node.ndim == 0 else []
+
+    return within(getattr(filter, "inflation", None))
+
+
 def inflates(filter: Any) -> bool:
     """Whether the filter has an `inflation` that may be other than 1."""
     values = jax.tree.leaves(getattr(filter, "inflation", None))
@@ -74,7 +85,7 @@ def warn_of_runaway_spread(filter: Any, forecast_std: PyTree, std: PyTree) -> No
         return
     pairs = zip(jax.tree.leaves_with_path(forecast_std), jax.tree.leaves(std), strict=True)
     for (path, before), after in pairs:
-        before, after = (np.asarray(a).reshape(len(a), -1) for a in (before, after))
+        before, after = (np.asarray(a).reshape(len(a), a.size // len(a)) for a in (before, after))
         grown = (after[-1] > RUNAWAY * before[0]) & (before[0] > 0)
         with np.errstate(all="ignore"):
             before, after = np.log(before[:, grown]), np.log(after[:, grown])

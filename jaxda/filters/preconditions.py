@@ -11,13 +11,14 @@ from jaxtyping import Array, Bool, Float
 from jaxda.core.base.checks import require, require_type
 from jaxda.core.base.errors import warn
 from jaxda.core.base.host import is_traced
+from jaxda.core.base.layout import Layout
 from jaxda.core.base.units import conversion, is_known
 from jaxda.core.columns import missing
 from jaxda.core.covariance.shorthand import is_singular
-from jaxda.core.flat import FlatSystem, geometry_of, placement_of
+from jaxda.core.flat import FlatSystem, placement_of
 from jaxda.core.observations import Observations, filled_locations
 from jaxda.core.operators import NonAdditive, PerUnitTime
-from jaxda.core.space.geometry import check_locations
+from jaxda.core.space.geometry import AbstractGeometry, check_locations
 from jaxda.core.space.interpolate import Interpolate, element_stencil, reads_levels
 from jaxda.core.space.labels import FieldLabels
 from jaxda.core.space.layers import Layers, horizontal
@@ -127,16 +128,12 @@ def _inside(operator: Any, geometry: Any, placement: Placement, rows: Any) -> Bo
     return jax.lax.map(lambda row: element_stencil(operator, geometry, placement, row).inside, rows)
 
 
-def warn_of_placeless_fields(model: FlatSystem) -> None:
+def warn_of_placeless_fields(geometry: AbstractGeometry, layout: Layout) -> None:
     """Warn of a leaf that localization leaves global, though it is a field and no parameter.
 
     That is one with about the grid's shape, as on the faces of its cells, or with as many elements.
     """
-    layout, placement, grid = (
-        model.layout,
-        placement_of(model),
-        horizontal(geometry_of(model)).shape,
-    )
+    placement, grid = Placement.of(geometry, layout), horizontal(geometry).shape
     for name, shape, layers in zip(layout.names, layout.shapes, placement.layers, strict=True):
         size = math.prod(shape)
         is_staggered = size > FEW_PARAMETERS and any(

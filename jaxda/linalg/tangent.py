@@ -31,7 +31,7 @@ def with_forward_mode(function: Callable[[PyTree], PyTree], x: PyTree) -> Callab
         raise ValueError(_REVERSE_ONLY.format(cause))
     reverse = jax.jacrev(lambda v: ravel_pytree(function(as_input(v)))[0])
     jacobian = reverse(at)
-    if "while" in _primitives(jax.make_jaxpr(reverse)(at).jaxpr):
+    if "while" in primitives(jax.make_jaxpr(reverse)(at).jaxpr):
         jacobian = _last_derivative(jacobian)
     return lambda x: as_output(
         value + jnp.matmul(jacobian, ravel_pytree(x)[0] - at, precision="highest")
@@ -43,20 +43,20 @@ def lacks_forward_mode(function: Callable[[PyTree], PyTree], x: PyTree) -> bool:
     if not has_reverse_rule(jax.make_jaxpr(lambda x: function(x))(x).jaxpr):
         return False
     tangent = jax.make_jaxpr(lambda x, v: jax.linearize(function, x)[1](v))(x, x)
-    return "custom_lin" in _primitives(tangent.jaxpr)
+    return "custom_lin" in primitives(tangent.jaxpr)
 
 
 def has_reverse_rule(jaxpr: Jaxpr) -> bool:
     """Whether a program holds a `jax.custom_vjp`."""
-    return "custom_vjp_call" in _primitives(jaxpr)
+    return "custom_vjp_call" in primitives(jaxpr)
 
 
-def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
+def primitives(jaxpr: Jaxpr) -> Iterator[str]:
     """The name of every operation, including those inside loops, branches and calls."""
     for equation in jaxpr.eqns:
         yield equation.primitive.name
         for inner in jaxprs_in_params(equation.params):
-            yield from _primitives(inner)
+            yield from primitives(inner)
 
 
 @jax.custom_jvp

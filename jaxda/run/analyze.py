@@ -25,7 +25,7 @@ from jaxda.filters.base import key_for, pairings_of
 from jaxda.filters.ensemble.base import AbstractEnsembleFilter, updated
 from jaxda.filters.ensemble.inflation import AbstractInflation
 from jaxda.filters.ensemble.iterative import IEnKS
-from jaxda.filters.preconditions import require_coordinates
+from jaxda.filters.preconditions import require_coordinates, warn_of_placeless_fields
 from jaxda.filters.protocol import AbstractFilter
 from jaxda.linalg.guards import full_precision
 from jaxda.localization.tables import Tables
@@ -137,6 +137,7 @@ def _tables(
     if not (isinstance(geometry, Layers) or is_traced((table, locations))):
         require_coordinates(locations, ~columns.missing(table))
     placement, pairings = Placement.of(geometry, layout), pairings_of(filter, sensors)
+    warn_of_placeless_fields(geometry, layout)
     locations = locations.reshape(locations.shape[-2:])
     return Tables.of(geometry, placement, locations, kinds, filter.localization, pairings)
 
@@ -158,10 +159,7 @@ def _analyze(
     evidence = Evidence(values, values - mean, Y, noise, observed, local, predicted)
     layout = prior.layout
     flat = updated(filter, layout, layout.ravel(prior.members), evidence, key_for(key, 0))
-    new = jax.tree.map(
-        lambda old, new: old if new is None else new, prior.members, layout.unravel(flat)
-    )
-    return new, is_finite(flat)
+    return layout.unravel(flat, layout.carried_of(prior.members)), is_finite(flat)
 
 
 def _in_dtypes_of(members: PyTree, new: PyTree) -> PyTree:

@@ -15,7 +15,7 @@ from jaxda.core.base.checks import require_type
 from jaxda.core.base.compiled import compiled
 from jaxda.core.base.host import is_traced
 from jaxda.core.base.layout import Layout, cast, precision_of
-from jaxda.core.base.sharding import as_mesh, shard
+from jaxda.core.base.sharding import as_mesh, call_on, shard
 from jaxda.core.blackbox import black_boxes, own_exceptions
 from jaxda.core.observations import Observations, held_data, placed_in, rows_of
 from jaxda.core.system import System
@@ -122,7 +122,8 @@ class Run:
             own_exceptions(self.system) as wait,
             progress_bar(progress, label, length, arguments) as bar,
         ):
-            return wait(_loop(*arguments, bar, self.start.layout, self.mesh, options))
+            arguments += (bar, self.start.layout, self.mesh, options)
+            return wait(call_on(self.mesh, _loop, arguments, lambda s: s.state.estimate.members))
 
     def result(
         self,

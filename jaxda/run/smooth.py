@@ -115,6 +115,8 @@ class _Forward(Saving):
     def record(self, forecast: Any, analysis: Any) -> dict[str, PyTree]:
         names = tuple(name for name in self.names if name.startswith("forecast_"))
         record, trail = Saving(names).record(without_trail(forecast), None), analysis.estimate
+        if "forecast_std" in names:  # the run judges its inflation by these two
+            record["std"] = analysis.std
         if isinstance(trail, Trail):
             kept = self.smoothed(analysis, *rows((trail.past, trail.stamps), 0))
         else:

@@ -180,6 +180,16 @@ def test_inflation_that_nothing_holds_back_gets_a_warning():
         da.assimilate(da.EKF(inflation={"u": 1.1}), system, prior, obs)
 
 
+@pytest.mark.extended
+def test_tune_takes_a_counter_and_keeps_a_leafs_inflation_at_one_or_more():
+    def build(params):
+        system = da.System(count, da.Select([0]), obs_error=1.0)
+        return da.EKF(inflation={"u": params["factor"]}), system, da.Gaussian({"k": 0, "u": 0.0}, 1)
+
+    obs = da.Observations([1, 2, 3], np.zeros(3))  # which would favor no spread at all
+    assert 1 <= da.tune(build, {"factor": 1.2}, obs).params["factor"] < 1.1
+
+
 def test_a_field_that_localization_cannot_place_is_named():
     system = da.System(stay, da.Select([0]), obs_error=1.0, geometry=da.Grid((4, 5)))
     letkf = da.LETKF(localization=da.GaspariCohn(1.0))

@@ -68,6 +68,19 @@ def nested():
     return system, da.Gaussian({"bias": 0.0, "u": MEAN}, {"bias": 0.1, "u": 2.0}), obs
 
 
+def counting():
+    """The same with a counter and a mask, which are carried."""
+
+    def dynamics(x, cycle):
+        return x | {
+            "count": x["count"] + 1,
+            "u": forced(x["u"], cycle) + x["on"] / (1 + x["count"]),
+        }
+
+    system, _, obs = problem(dynamics, observe=da.Select([0, 2]))
+    return system, da.Gaussian({"count": 0, "on": MEAN > 0, "u": MEAN}, 2.0), obs
+
+
 TAPER = da.GaspariCohn(1.5)
 SAMPLES = {
     "Moments": (da.EKF(inflation=1.02), problem),
@@ -78,6 +91,7 @@ SAMPLES = {
         da.LETKF(members=6, inflation=da.AdaptiveInflation(), localization=TAPER, rotate=True),
         nested,
     ),
+    "Members-carried": (da.ETKF(members=6), counting),
     "Particles": (da.ParticleFilter(members=200), problem),
     "Interpolated": (da.OI(background=20.0), problem),
     "Marginals": (da.Var3D(background=2.0), problem),

@@ -56,4 +56,10 @@ if len(sys.argv) == 1:
         float(slope),
         float(likelihood(1.05 + 1e-6) - likelihood(1.05 - 1e-6)) / 2e-6,
     ]
+    for kind in (jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto):
+        with jax.set_mesh(mesh := jax.make_mesh((2,), ("x",), (kind,))):
+            spread = run(1.05, devices=mesh).state.std["u"]
+        report["difference"] = max(
+            report["difference"], np.abs(np.asarray(spread) - one.std["u"][-1]).max().item()
+        )
 print(json.dumps(report))

@@ -9,6 +9,7 @@ from jaxda.core.base.aliases import Numbers
 from jaxda.core.base.checks import as_finite, require
 from jaxda.core.base.host import is_traced
 from jaxda.core.covariance.base import AbstractCovariance
+from jaxda.linalg.fourier import row_major
 from jaxda.linalg.guards import safe_sqrt
 
 
@@ -41,9 +42,9 @@ class Spectral(AbstractCovariance):
 
     def _convolve(self, gains: Float[Array, "*grid"], x: Float[Array, "n *k"]) -> Array:
         shape, axes = gains.shape, tuple(range(-gains.ndim, 0))
-        spectrum = jnp.fft.rfftn(x.T.reshape(x.shape[1:] + shape), axes=axes)
+        spectrum = jnp.fft.rfftn(row_major(x.T).reshape(x.shape[1:] + shape), axes=axes)
         fields = jnp.fft.irfftn(gains[..., : spectrum.shape[-1]] * spectrum, shape, axes)
-        return fields.reshape(x.T.shape).T
+        return row_major(fields.reshape(x.T.shape)).T
 
     def diag(self) -> Float[Array, " n"]:
         return jnp.full(self.size, jnp.mean(self.eigenvalues))
@@ -72,5 +73,7 @@ class Spectral(AbstractCovariance):
         values, modes = jax.lax.top_k(jnp.ravel(self.eigenvalues), kept)
         impulses = jax.nn.one_hot(modes, self.size, dtype=values.dtype).reshape(kept, *shape)
         waves = jnp.fft.fftn(impulses, axes=range(1, len(shape) + 1), norm="ortho")
-        factor = (waves.real - waves.imag).reshape(kept, -1).T * safe_sqrt(values)[None, :]
+        factor = (
+            row_major((waves.real - waves.imag).reshape(kept, -1)).T * safe_sqrt(values)[None, :]
+        )
         return jnp.pad(factor, ((0, 0), (0, rank - kept)))

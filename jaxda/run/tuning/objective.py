@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxda.core.observations import Observations
+from jaxda.filters.inflation import plain_factors
 from jaxda.run.assimilate import assimilate
 from jaxda.run.tuning.space import Space, Vector
 
@@ -35,9 +36,9 @@ class Point:
 
 
 def inflation_of(filter: Any) -> Any:
-    """The filter's inflation, if that is a plain number."""
-    inflation = getattr(filter, "inflation", None)
-    return inflation if eqx.is_array(inflation) and jnp.ndim(inflation) == 0 else None  # type: ignore
+    """The filter's inflation if that is a plain number, or the largest of its leaves'."""
+    factors = plain_factors(filter)
+    return jnp.max(jnp.stack(factors)) if factors else None
 
 
 class Objective:
@@ -61,7 +62,12 @@ class Objective:
         """The loss of one run, with its inflation times `deflation`; infinity if it diverged."""
         filter, system, prior = self.build(self.space.params(u))
         if (inflation := inflation_of(filter)) is not None:
-            filter = eqx.tree_at(lambda f: f.inflation, filter, deflation * inflation)
+            factors = set(map(id, plain_factors(filter)))
+            less = jax.tree.map(
+                lambda f: jnp.where(f == inflation, deflation * f, f) if id(f) in factors else f,
+                filter.inflation,
+            )
+            filter = eqx.tree_at(lambda f: f.inflation, filter, less)
         options = {"key": key, "throw": False, "progress": False, **self.options}
         result = assimilate(filter, system, prior, obs, **options)
         loss = self.score(result)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxda.core.base.checks import as_finite
+from jaxda.filters.inflation import plain_factors
 from jaxda.run.tuning.space import Vector
 
 ONE_BY_ONE = 100  # the most entries of an array to try on their own, at a call of `build` each
@@ -87,7 +88,7 @@ def _implied_bounds(value: np.ndarray, filter_at: Callable) -> tuple[Any, Any]:
     nudged = value * 0.9973
     filter = filter_at(nudged)
     taper = getattr(filter, "localization", None)
-    if value.size == 1 and follows(getattr(filter, "inflation", None)):
+    if value.size == 1 and any(map(follows, plain_factors(filter))):
         return (1.0 if value >= 1 else 0.0), np.inf
     if value.size == 1 and taper is not None and follows(getattr(taper, "half_width", None)):
         return 0.0, taper.max_half_width
