@@ -1,9 +1,13 @@
 """The `jaxda update` command."""
 
+import contextlib
 import dataclasses
+import itertools
 import math
 import re
+import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -11,9 +15,12 @@ from cyclopts import Parameter
 
 import jaxda as da
 from jaxda.cli.text import print_table
+from jaxda.run.progress import QUIET, Bar, is_terminal
 
 Words = Annotated[list[str] | None, Parameter(consume_multiple=True, negative=())]
+Switch = Annotated[bool, Parameter(negative=())]
 
+LOG_EVERY = 10.0  # seconds between lines of progress, where there is no terminal for a bar
 _FILTERS = {"letkf": da.LETKF, "eakf": da.EAKF, "denkf": da.DEnKF, "enkf": da.EnKF}
 _SPELLED = {"dayfirst=False": "--no-dayfirst", "missing=[]": "--empty-missing"}
 
@@ -31,7 +38,7 @@ class Reading:
         lon: The column of longitudes.
         position: The latitude and longitude of a file that has none.
         coordinates: The columns of x, y and z, for members that have no latitudes.
-        level: The column of depths or levels, in the unit of the members' own.
+        level: The column of depths, heights, pressures or levels.
         variable: The column that says what each row measures.
         error: The column of error standard deviations.
         variance: The column of error variances.
@@ -90,79 +97,184 @@ def update(
     members: Annotated[list[Path], Parameter(negative=())],
     /,
     *,
-    obs: Path,
+    obs: Annotated[list[Path], Parameter(negative=())],
     out: Path,
-    error_std: float | None = None,
+    error_std: Annotated[list[str] | None, Parameter(negative=())] = None,
     half_width: float | None = None,
+    vertical: float | None = None,
+    surface: float | None = None,
+    log_levels: Switch = False,
+    weights: Words = None,
     filter: Literal["letkf", "eakf", "denkf", "enkf"] = "letkf",
     inflation: float = 1.0,
     reject: float | None = None,
     seed: int = 0,
     member: str | None = None,
     variables: Words = None,
+    mask: Words = None,
+    land: float | None = None,
     observes: Words = None,
+    predicted: Path | None = None,
     at_level: float | None = None,
     start: str | None = None,
     end: str | None = None,
     average: bool = True,
     withhold: Words = None,
-    overwrite: Annotated[bool, Parameter(negative=())] = False,
+    dtype: Literal["float32", "float64"] = "float64",
+    block_size: float = 2.0,
+    feedback: Annotated[
+        list[Literal["dart", "ioda"]] | None, Parameter(consume_multiple=True, negative=())
+    ] = None,
+    figure: Switch = False,
+    progress: bool | None = None,
+    overwrite: Switch = False,
     reading: Reading | None = None,
 ) -> None:
-    """Assimilate an observation file into an ensemble of NetCDF files.
+    """Assimilate observation files into an ensemble of NetCDF files.
 
     Args:
         members: A NetCDF file for each member, or one file with a member dimension.
-        obs: The observations, as a text table or NetCDF.
+        obs: The observations, as a text table or NetCDF. Repeat it for several files.
         out: The folder for the new members and for fates.csv.
         error_std: The standard deviation of the observations' errors, besides any in the file.
+            Repeat it as KIND=STD for single kinds.
         half_width: Of the Gaspari-Cohn taper: in km, or in the unit of x. Default: no taper.
+        vertical: The half-width of a second taper, in the unit of the members' levels.
+        surface: For that taper, the level of whatever has none. Default: the whole column.
+        log_levels: Interpolate, and measure vertical distance, in the logarithm of the level.
+        weights: From 0 to 1, of a kind of observation on a variable, such as sst:salt=0.
         filter: The analysis.
         inflation: Multiplies the analysis spread wherever an observation reached.
         reject: Leave out observations whose innovation exceeds this many standard deviations.
         seed: For the perturbed observations of enkf.
         member: The dimension that counts the members, if one file holds them all.
         variables: Those to update. Default: all gridded ones in which the members differ.
+        mask: Variables that are positive where the fields have values. An empty name means none.
+        land: A value that marks land wherever every member has it.
         observes: The variable that is observed, or pairs such as T_25=sst.
+        predicted: Your own H(x), as .npy or text: a row for each member, a column for each record.
         at_level: The depth or level of observations that have no column for it.
         start: Use only observations from this UTC time on.
         end: Use only observations before this UTC time.
         average: Assimilate the mean of a sensor's records at one position, not each one.
         withhold: Stations to predict but not to assimilate.
+        dtype: The precision of the analysis. The files keep their own.
+        block_size: How many million values to analyze at once, over all members.
+        feedback: Also write obs_seq.final for DART's tools, or feedback.nc4 for JEDI's.
+        figure: Also write diagnostics.png.
+        progress: Show it. Default: once the work has lasted a while.
         overwrite: Replace files that exist.
     """
     from jaxda.offline.fates import Selection, summary
-    from jaxda.offline.update import TABLE, Settings, update_files
+    from jaxda.offline.journal import JOURNAL
+    from jaxda.offline.report import TABLE
+    from jaxda.offline.settings import Settings
+    from jaxda.offline.update import update_files
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), contextlib.ExitStack() as bars:
         show = warnings.showwarning
         warnings.showwarning = lambda message, *more, **named: show(
             _with_options(message), *more, **named
         )
         try:
-            taper = None if half_width is None else da.GaspariCohn(half_width)
+            taper = _taper(half_width, vertical, surface, weights)
             settings = Settings(
                 _FILTERS[filter](inflation=inflation, localization=taper),
                 Selection(start, end, average, withhold or ()),
                 *_keywords(reading or Reading()),
                 member=member,
                 variables=variables,
+                mask=None if mask is None else list(filter(None, mask)),
+                land=land,
                 observes=_observes(observes),
+                predicted=predicted,
+                surface=surface,
+                log_levels=log_levels,
                 at_level=at_level,
-                error_std=error_std,
+                error_std=_error_stds(error_std or []),
                 reject=reject,
                 seed=seed,
+                dtype=dtype,
+                block_size=block_size,
+                feedback=tuple(dict.fromkeys(feedback or ())),
+                figure=figure,
                 overwrite=overwrite,
             )
-            table, updated = update_files(members, obs, out, settings)
+            outcome = update_files(members, obs, out, settings, _progress(progress, bars))
         except (ValueError, FileExistsError, NotADirectoryError) as error:
             raise ValueError(_with_options(error)) from error
+    if outcome is None:
+        print(
+            f"An earlier run analyzed these members, and its update of {out} is complete. To "
+            f"analyze them once more, delete {out / JOURNAL}."
+        )
+        return
+    print(*dict.fromkeys(map(_with_options, outcome.notes)), sep="\n")
     rows = [
         [variable, fate, str(count), *("" if math.isnan(e) else f"{e:.4g}" for e in errors)]
-        for variable, fate, count, *errors in summary(table)
+        for variable, fate, count, *errors in summary(outcome.table)
     ]
-    title = f"Updated {', '.join(updated)} in {out}. Each observation is in {out / TABLE}."
+    title = f"Updated {', '.join(outcome.updated)} in {out}. Each observation is in {out / TABLE}."
     print_table(title, ["variable", "fate", "count", "forecast RMSE", "analysis RMSE"], rows)
+
+
+def _progress(wanted: bool | None, bars: contextlib.ExitStack) -> Callable:
+    """A bar for each stage on a terminal, and otherwise a line now and then, for a job's log."""
+    due = time.monotonic() + LOG_EVERY
+
+    def begin(stage: str, steps: int) -> Callable[[], None]:
+        bars.close()
+        if wanted is False:
+            return lambda: None
+        if is_terminal():
+            bar = Bar(stage, steps, 0 if wanted else QUIET)
+            bars.callback(bar.close)
+            return bar.advance
+        counter = itertools.count(1)
+
+        def advance() -> None:
+            nonlocal due
+            done = next(counter)
+            if time.monotonic() >= due or (wanted and done == steps):
+                print(f"{stage}: {done} of {steps}", flush=True)
+                due = time.monotonic() + LOG_EVERY
+
+        return advance
+
+    return begin
+
+
+def _taper(
+    half_width: float | None,
+    vertical: float | None,
+    surface: float | None,
+    weights: list[str] | None,
+) -> da.GaspariCohn | None:
+    if surface is not None and vertical is None:
+        raise ValueError("`surface` is a level for the vertical taper. Give that with `vertical`.")
+    if half_width is None:
+        if vertical is not None or weights:
+            raise ValueError("`vertical` and `weights` multiply the taper. Give its `half_width`.")
+        return None
+    variables: dict[str, dict[str, float]] = {}
+    for names, text in _pairs("--weights", weights or []):
+        kind, _, variable = names.rpartition(":")
+        if not kind or not 0 <= (weight := _number("--weights", text)) <= 1:
+            raise ValueError(f"--weights takes KIND:VARIABLE=0 to 1, but got '{names}={text}'.")
+        variables.setdefault(kind, {})[variable] = weight
+    return da.GaspariCohn(half_width, vertical=vertical, variables=variables or None)
+
+
+def _error_stds(words: list[str]) -> dict[str, float]:
+    pairs = (word.rpartition("=") for word in words)
+    return {kind: _number("--error-std", text) for kind, _, text in pairs}
+
+
+def _number(option: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{option} needs a number, but got {text!r}.") from None
 
 
 def _pairs(option: str, words: list[str]) -> list[tuple[str, str]]:

@@ -1,213 +1,172 @@
-"""One analysis of fields that a model outside Python has produced."""
+"""One analysis, block by block, through one compiled program."""
 
-import re
-import warnings
-from collections.abc import Hashable, Mapping
+import pickle
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import IO, Any, Self
 
+import equinox as eqx
 import jax
 import numpy as np
-import xarray as xr
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
 
-from jaxda.core.base.errors import warn
-from jaxda.core.observations import Observations
+from jaxda.core.base.host import HostArray
+from jaxda.core.base.layout import Layout
 from jaxda.core.priors import Ensemble
-from jaxda.core.space.geometry import AbstractGeometry, LatLon
-from jaxda.core.space.labels import FieldLabels
-from jaxda.core.system import System
-from jaxda.filters.protocol import AbstractFilter
-from jaxda.io.cells.messages import listing
-from jaxda.io.cells.names import look_up, plain
-from jaxda.io.fields.dataset import by_grid, fields_on, state_variables
-from jaxda.io.tables.records import Records
-from jaxda.offline.sampling import Sampling, sampling, vertical_dimension
-from jaxda.run.assimilate import assimilate
+from jaxda.core.space.metric import Metric
+from jaxda.core.space.placement import Placement
+from jaxda.core.space.sites import Sites
+from jaxda.filters.base import pairings_of
+from jaxda.filters.ensemble.base import AbstractEnsembleFilter
+from jaxda.filters.ensemble.etkf import AbstractTransformFilter
+from jaxda.localization.neighbors import find_neighbors
+from jaxda.localization.tables import Tables
+from jaxda.run.analyze import analyzed
+
+Leaves = dict[str, np.ndarray]
+Places = tuple[Float[np.ndarray, "sites d"], Float[np.ndarray, " sites"] | None]
+"""Positions, which are NaN for padding, and z if the taper is vertical."""
 
 
 @dataclass(frozen=True)
-class Block:
-    """The variables that share one horizontal grid. A staggered model has several."""
+class Used:
+    """The m observations that enter the analysis."""
 
-    members: dict[str, np.ndarray]
-    geometry: AbstractGeometry
-    labels: FieldLabels
+    predicted: Float[np.ndarray, "N m"]
+    values: Float[np.ndarray, " m"]
+    variances: Float[np.ndarray, " m"]
+    positions: Float[np.ndarray, "m d"]
+    heights: Float[np.ndarray, " m"] | None
+    kinds: np.ndarray
 
-    def changes(self, before: Self, member: Hashable) -> dict[str, xr.Variable]:
-        """The members on their whole grid, NaN wherever they are as `before`."""
-        changes = {}
-        for name, values in self.members.items():
-            field = self.labels.fields[name]
-            values = np.where(values == before.members[name], np.nan, values)
-            if set(self.labels.across) <= set(field.dims):
-                values = self.labels.on_grid(values)
-            values = values if field.valid is None else np.where(field.valid, values, np.nan)
-            changes[name] = xr.Variable((member, *field.dims), values)
-        return changes
+    def take(self, rows: Int[np.ndarray, " k"], kinds: Sequence[str] = ()) -> Self:
+        """Some of them, and after those a missing one of each of the `kinds`."""
 
+        def padded(array: np.ndarray, fill: float = np.nan) -> np.ndarray:
+            return np.concatenate([array[rows], np.full((len(kinds), *array.shape[1:]), fill)])
 
-def blocks_of(dataset: xr.Dataset, member: Hashable, variables: list[str] | None) -> list[Block]:
-    """The named variables, or else all gridded ones in which the members differ."""
-    names = state_variables(dataset, member, variables)
-    grids = by_grid(dataset, member, names)
-    placeless = grids.pop((), [])
-    if variables is None:
-        varying = {name for name in names if _has_spread(dataset[name], member)}
-        if not varying:
-            raise ValueError("The members are all alike, so observations cannot correct them.")
-        grids = {grid: [n for n in group if n in varying] for grid, group in grids.items()}
-        if copied := [name for name in placeless if name in varying]:
-            warn(f"{listing(copied)}: on no grid, so not updated unless listed in `variables=`.")
-        placeless = []
-    blocks = []
-    for grid, group in ((grid, group) for grid, group in grids.items() if group):
-        members, geometry = fields_on(dataset, member, group + ([] if blocks else placeless), grid)
-        assert isinstance(geometry.labels, FieldLabels)
-        members = {name: values.astype(float) for name, values in members.items()}
-        blocks.append(Block(members, geometry, geometry.labels))
-    if not blocks:
-        raise ValueError(f"None of {listing(names)} has latitudes and longitudes, or an x axis.")
-    return blocks
-
-
-def _has_spread(array: xr.DataArray, member: Hashable) -> bool:
-    values = array.transpose(member, ...).values
-    return bool((np.fmax.reduce(values) > np.fmin.reduce(values)).any())
-
-
-def observed_variables(
-    records: Records, blocks: list[Block], observes: str | Mapping[str, str] | None
-) -> np.ndarray:
-    """The variable of the members that each record measures."""
-    fields = {
-        name: field
-        for block in blocks
-        for name, field in block.labels.fields.items()
-        if set(block.labels.across) <= set(field.dims)
-    }
-    kinds = list(dict.fromkeys(records.sensors.variables))
-    given = dict.fromkeys(kinds, observes) if isinstance(observes, str) else observes or {}
-    targets = {
-        look_up(k, kinds, "observes"): look_up(v, fields, "observes") for k, v in given.items()
-    }
-    for kind in set(kinds) - set(targets):
-        alike = [name for name in fields if plain(name) == plain(kind)]
-        alike = alike or (list(fields) if len(kinds) == 1 else [])
-        if len(alike) != 1:
-            raise ValueError(
-                f"Cannot tell which of the members' variables {listing(fields)} is measured by "
-                f"{kind!r}. Name it with `observes=`, or leave such rows out with `where=`."
-            )
-        targets[kind] = alike[0]
-    for name in set(targets.values()):
-        _compare_units(records.units, name, str(fields[name].attrs.get("units", "")))
-    return np.array([targets[kind] for kind in records.sensors.variables])[records.sensor]
-
-
-def _compare_units(observed: str | None, name: str, modeled: str) -> None:
-    def bare(unit: str) -> str:
-        return re.sub(r"deg(rees?)?|elsius|elvin|ahrenheit|[ _°*^]", "", unit.lower())
-
-    if observed and modeled and bare(observed) != bare(modeled):
-        raise ValueError(
-            f"The observations are in {observed!r}, but {name!r} is in {modeled!r}. Convert them "
-            f"or, if the two are the same, set `units={modeled!r}`."
+        return type(self)(
+            np.pad(self.predicted[:, rows], ((0, 0), (0, len(kinds)))),
+            padded(self.values),
+            padded(self.variances, 1),
+            padded(self.positions),
+            None if self.heights is None else padded(self.heights),
+            np.concatenate([self.kinds[rows], np.array(kinds, object)]),
         )
 
 
-class Operator:
-    """Predicts every record from the members, wherever the record has a place in their domain."""
+class Analysis:
+    """The array analysis of blocks that have one shape.
+
+    The LETKF needs only the observations near a block. In the other filters distant ones act
+    through those between, so each block gets them all.
+
+    Args:
+        names: Every variable of the state, if the filter's settings name any.
+        file: Holds the blocks' neighbor tables, until the widest is known.
+    """
 
     def __init__(
-        self, records: Records, targets: np.ndarray, blocks: list[Block], at_level: float | None
+        self,
+        filter: AbstractEnsembleFilter,
+        used: Used,
+        metric: Metric,
+        names: Sequence[str],
+        seed: int,
+        dtype: str,
+        file: IO[bytes],
     ) -> None:
-        self.positions = _positions(records, blocks[0].geometry)
-        self.parts: list[tuple[np.ndarray, int, str, Sampling]] = []
-        levels = records.sensors.levels
-        if at_level is not None and levels is not None:
-            raise ValueError("`at_level` is for observations with no levels, but these have them.")
-        self.levels = np.full(len(targets), np.nan if at_level is None else at_level)
-        self.levels = self.levels if levels is None else levels[records.sensor]
-        placed = ~np.isnan(self.positions).any(axis=1)
-        for index, block in enumerate(blocks):
-            for name in set(targets[placed].tolist()) & set(block.members):
-                rows = np.flatnonzero(placed & (targets == name))
-                self._check_levels(records.take(rows), block, name, at_level)
-                at = (self.positions[rows], self.levels[rows])
-                self.parts.append(
-                    (rows, index, name, sampling(block.geometry, block.labels, name, *at))
-                )
+        center = used.predicted.mean(axis=0)  # so that float32 keeps the anomalies' digits
+        self._used = replace(used, predicted=used.predicted - center, values=used.values - center)
+        self._filter, self._metric, self._names, self._file = filter, metric, names, file
+        self._key, self.dtype = jax.random.key(seed), np.dtype(dtype)
 
-    def _check_levels(self, records: Records, block: Block, name: str, at: float | None) -> None:
-        dim, levels = vertical_dimension(block.labels, name), records.sensors.levels
-        if dim is not None and levels is None and at is None:
-            raise ValueError(
-                f"{name!r} has several levels along {dim!r}, but the observations have none. Name "
-                "their column with `level=`, or give one value for all with `at_level=`."
-            )
-        if dim is None and at is not None:
-            raise ValueError(f"`at_level` is given, but {name!r} has only one level.")
-        sensors = np.unique(records.sensor)
-        kinds = {(records.sensors.stations[k], records.sensors.variables[k]) for k in sensors}
-        if dim is None and len(kinds) < len(sensors):
-            raise ValueError(
-                f"Stations report at several levels, but {name!r} has only one. Choose the rows "
-                "with `where=`, or ignore the levels with `level=False`."
-            )
+    def plan(
+        self,
+        layers: Mapping[str, int],
+        placeless: Leaves,
+        count: int,
+        places: Callable[[int], Places],
+    ) -> Iterator[Callable[[Leaves], Leaves] | None]:
+        """For each of `count` blocks, its analysis, or None if no observation reaches it.
 
-    def __call__(self, blocks: list[Block]) -> np.ndarray:
-        """(N, records) predictions, NaN outside the domain."""
-        count = len(next(iter(blocks[0].members.values())))
-        predicted = np.full((count, len(self.levels)), np.nan)
-        for rows, index, name, sample in self.parts:
-            predicted[:, rows] = sample(blocks[index].members[name])
-        return predicted
+        That takes and gives each field as `(N, layers, sites)`. It gives the `placeless` too.
+        """
+        members = len(self._used.predicted)
+        others = {k: np.zeros((members, 1)) for k in self._names if k not in layers} | placeless
+        others = {name: values.astype(self.dtype) for name, values in others.items()}
+        shapes = {name: (depth, len(places(0)[0])) for name, depth in layers.items()}
+        example = {name: np.broadcast_to(0.0, (members, *shape)) for name, shape in shapes.items()}
+        layout = Layout.of(example | others, batch_axes=1)
+        depths = tuple(layers.get(name, 0) for name in layout.names)
+        placement = Placement(layout, len(places(0)[0]), depths, (0,) * len(depths))
+        is_local = not placeless and isinstance(self._filter, AbstractTransformFilter)
+        for used, tables in self._tables(placement, count, places, is_local):
 
+            def analyze(
+                leaves: Leaves, used: Used = used, tables: Tables | None = tables
+            ) -> Leaves:
+                arrays = used.predicted, used.values, used.variances
+                new = analyzed(self._filter, Ensemble(leaves | others), arrays, tables, self._key)
+                return {name: np.asarray(new[name]) for name in (*leaves, *placeless)}
 
-def _positions(records: Records, geometry: AbstractGeometry) -> np.ndarray:
-    positions, on_sphere = records.positions, isinstance(geometry, LatLon)
-    fits = positions is not None and positions.shape[1] == geometry.dimension
-    if positions is None or not fits or on_sphere != records.sensors.on_sphere:
-        cure = "`lat=` and `lon=`" if on_sphere else f"`coordinates=`, {geometry.dimension} of them"
-        raise ValueError(
-            f"The observations need positions like the members'. Name them with {cure}."
+            yield None if is_local and np.isnan(used.values).all() else analyze
+
+    def _tables(
+        self, placement: Placement, count: int, places: Callable[[int], Places], is_local: bool
+    ) -> Iterator[tuple[Used, Tables | None]]:
+        """Each block's observations and tables, padded to the shapes of the largest."""
+        if (taper := self._filter.localization) is None:
+            yield from [(self._used, None)] * count
+            return
+        near = self._near(count, places, 2 * taper.max_half_width) if is_local else None
+        kinds = sorted(set(self._used.kinds))
+        size = max(map(len, near)) + len(kinds) if near else len(self._used.values)
+
+        def observations(block: int) -> Used:
+            if near is None:
+                return self._used
+            return self._used.take(near[block], np.resize(kinds, size - len(near[block])).tolist())
+
+        pairings, among, widths, found = pairings_of(self._filter, size), {}, {}, []
+        self._file.seek(0)
+        for block in range(count):
+            used, points = observations(block), {"columns": self._sites(*places(block))}
+            sensors = self._sites(used.positions, used.heights)
+            tables = Tables.build(placement, points, sensors, taper, pairings, used.kinds.tolist())  # type: ignore
+            find_neighbors.cache_clear()
+            among |= {key: table for key, table in tables.neighbors.items() if not key[1]}
+            pairings = {pairing for pairing in pairings if "points" in pairing[:2]}
+            own = {key: table for key, table in tables.neighbors.items() if key[1]}
+            widths = {key: max(t.near.shape[1], widths.get(key, 0)) for key, t in own.items()}
+            pickle.dump((own, tables.kinds), self._file)
+            found = [tables] if not found or tables.has_columns else found
+        self._file.seek(0)
+        for block in range(count):
+            own, numbers = pickle.load(self._file)
+            own = {key: _widened(table, widths[key]) for key, table in own.items()}
+            yield observations(block), replace(found[0], neighbors=own | among, kinds=numbers)
+
+    def _near(self, count: int, places: Callable[[int], Places], radius: float) -> list[np.ndarray]:
+        """For each block, the observations that may lie within the radius of it."""
+        tree, near = KDTree(self._metric.embed(self._used.positions)), []
+        for block in range(count):
+            points = self._metric.embed(places(block)[0])
+            points = points[~np.isnan(points).any(axis=1)]
+            center = (points.min(axis=0) + points.max(axis=0)) / 2
+            reach = np.linalg.norm(points - center, axis=1).max() + self._metric.chord(radius)
+            rows = tree.query_ball_point(center, reach * (1 + 1e-9), return_sorted=True)
+            near.append(np.array(rows, np.int32))
+        return near
+
+    def _sites(self, positions: np.ndarray, z: np.ndarray | None) -> Sites:
+        return Sites(
+            self._metric, HostArray(positions), None if z is None else HostArray(z[:, None])
         )
-    return positions
 
 
-def _unchanged(x: Any, cycle: Any) -> Any:
-    return x
-
-
-def _predicted(x: Any, cycle: Any) -> Any:
-    return x["predicted"].ravel()
-
-
-def analyze(
-    filter: AbstractFilter,
-    blocks: list[Block],
-    predicted: np.ndarray,
-    obs: Observations,
-    *,
-    seed: int,
-    reject: float | None,
-) -> tuple[list[Block], np.ndarray]:
-    """The blocks after one analysis, and which observations quality control rejected.
-
-    The members' predictions ride along as a part of the state that has no place. Each grid is then
-    analyzed on its own with the same weights, whichever grid was observed.
-    """
-    analyses, rejected = [], np.zeros(obs.sensors, bool)
-    for block in blocks:
-        system = System(_unchanged, _predicted, geometry=block.geometry)
-        prior = Ensemble({"fields": block.members, "predicted": predicted[..., None, None]})
-        key = jax.random.key(seed)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "`predicted` has shape")  # it is meant to be global
-            result = assimilate(
-                filter, system, prior, obs, key=key, save=[], reject=reject, progress=False
-            )
-        analyses.append(replace(block, members=jax.device_get(result.state.members["fields"])))
-        if result.rejected is not None:
-            rejected = np.asarray(result.rejected[0])
-    return analyses, rejected
+def _widened(table: Any, width: int) -> Any:
+    padding = ((0, 0), (0, width - table.near.shape[1]))
+    near = np.pad(table.near, padding, constant_values=len(table.sources))
+    return eqx.tree_at(lambda own: own.near, table, near)

@@ -29,7 +29,6 @@ class Selection:
 def select(records: Records, selection: Selection, options: Options) -> np.ndarray:
     """Each record's fate, as far as it can be told without the members."""
     fates = np.full(len(records.values), "assimilated", object)
-    fates[_withheld(records, selection.withhold)] = "withheld"
     inside = _in_window(records.times, selection)
     if inside.any():
         kept = drop_repeats(records.take(inside), options.get("repeats"))
@@ -44,16 +43,18 @@ def select(records: Records, selection: Selection, options: Options) -> np.ndarr
 def groups(records: Records, selection: Selection) -> np.ndarray:
     """Number the sets of records that enter the analysis as one mean."""
     positions = [] if records.positions is None else records.positions.T
-    keys = [records.sensor, *positions] + ([] if selection.average else [ticks(records.times)])
+    keys = [records.sensor, *positions] + ([] if selection.average else [records.times])
     return pd.Series(records.values).groupby(keys, sort=False).ngroup().to_numpy()
 
 
-def _withheld(records: Records, names: Sequence[str]) -> np.ndarray:
+def withhold(records: Records, fates: np.ndarray, names: Sequence[str]) -> None:
+    """Change the fate of the named stations' records."""
     wanted, stations = set(map(clean, names)), records.sensors.stations
     if unknown := sorted(wanted - set(stations)):
         known = listing(dict.fromkeys(stations))
         raise ValueError(f"`withhold` names {listing(unknown)}, but the stations are {known}.")
-    return np.array([station in wanted for station in stations])[records.sensor]
+    is_named = np.array([station in wanted for station in stations])[records.sensor]
+    fates[is_named & (fates == "assimilated")] = "withheld"
 
 
 def _in_window(times: np.ndarray, selection: Selection) -> np.ndarray:
@@ -103,7 +104,7 @@ def fate_table(
             "time": times,
             "station": np.array(sensors.stations)[records.sensor],
             **dict(zip(axes, positions, strict=False)),
-            **({} if sensors.levels is None else {"level": sensors.levels[records.sensor]}),
+            **({} if records.levels is None else {"level": records.levels}),
             "variable": measured,
             "value": records.values,
             "error": np.sqrt(variances),

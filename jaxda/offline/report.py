@@ -1,11 +1,89 @@
-"""Writing tables that are safe to open in a spreadsheet."""
+"""The files that say what an update made of each observation."""
 
 import csv
+from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from jaxda.io import feedback
 from jaxda.io.cells.text import inert
+from jaxda.io.tables.feedback import Feedback
+from jaxda.io.tables.records import Records
+from jaxda.offline.settings import Settings
+
+TABLE, FIGURE = "fates.csv", "diagnostics.png"
+FEEDBACK = {"dart": "obs_seq.final", "ioda": "feedback.nc4"}
+
+
+def report_names(settings: Settings) -> list[str]:
+    """The files to write beside the members. The table is last, and marks a finished update."""
+    return [*(FEEDBACK[format] for format in settings.feedback), *[FIGURE] * settings.figure, TABLE]
+
+
+def check_reports(records: Records, settings: Settings) -> None:
+    """Refuse what could not be written, before the work is done."""
+    if settings.feedback and records.times.dtype.kind != "M":
+        raise ValueError(
+            "`feedback` needs the observations' dates. Name their column with `time=`."
+        )
+
+
+def write_reports(
+    paths: Sequence[Path], records: Records, table: pd.DataFrame, settings: Settings
+) -> None:
+    """Write the files of `report_names` to these paths."""
+    for path, format in zip(paths, settings.feedback, strict=False):
+        feedback.write(path, _feedback(records, table), format)
+    if settings.figure:
+        _draw(table, paths[-2])
+    write_table(table, paths[-1])
+
+
+def _feedback(records: Records, table: pd.DataFrame) -> Feedback:
+    known = ~np.isnan(records.values)
+    records, table, sensors = records.take(known), table.loc[known], records.sensors
+    estimates = ("forecast", "analysis", "forecast_std", "analysis_std")
+    return Feedback(
+        times=records.times,
+        kinds=np.array(sensors.variables)[records.sensor],
+        units=np.array(sensors.units)[records.sensor],
+        values=records.values,
+        variances=table["error"].to_numpy() ** 2,
+        positions=np.asarray(records.positions),
+        on_sphere=sensors.on_sphere,
+        levels=np.full(len(table), np.nan) if records.levels is None else records.levels,
+        verticals=[sensors.verticals[sensor] for sensor in records.sensor],
+        **{name: table[name].to_numpy() for name in estimates},
+        fates=table["fate"].to_numpy(),
+        stations=np.array(sensors.stations)[records.sensor],
+    )
+
+
+def _draw(table: pd.DataFrame, path: Path) -> None:
+    """For each variable, a map of the innovations, and their histogram beside the residuals'."""
+    from matplotlib.figure import Figure
+
+    shown = table.loc[table["fate"].isin(["assimilated", "withheld"])]
+    count = max(1, len(set(shown["variable"])))
+    figure = Figure((11, 3.4 * count), layout="constrained")
+    panels = figure.subplots(count, 2, squeeze=False, width_ratios=(3, 2))
+    across, up = ("lon", "lat") if "lat" in table else ("x", "y" if "y" in table else "value")
+    for (name, rows), (chart, bars) in zip(shown.groupby("variable"), panels, strict=False):
+        misfits = {key: rows["value"] - rows[key] for key in ("forecast", "analysis")}
+        limit = float(np.abs(misfits["forecast"]).max()) or 1.0
+        style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "edgecolors": "0.5", "lw": 0.2}
+        points = chart.scatter(rows[across], rows[up], 18, misfits["forecast"], **style)
+        figure.colorbar(points, label="observation − forecast")
+        chart.set(xlabel=across, ylabel=up)
+        chart.set_title(str(name), parse_math=False)
+        for key, values in misfits.items():
+            label = f"{key}, RMS {np.sqrt(np.mean(values**2)):.3g}"
+            bars.hist(values, 41, (-limit, limit), histtype="step", label=label)
+        bars.set(xlabel="observation − estimate", ylabel="records")
+        bars.legend()
+    figure.savefig(path, format="png")
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

@@ -80,6 +80,13 @@ def analyze(
     arrays += (columns.as_variances(variances, table)[0],)
     tables = _tables(filter, prior.layout, table, geometry, locations, kinds)
     key = None if key is None else as_key(key)
+    return _in_dtypes_of(members, analyzed(filter, prior, arrays, tables, key))
+
+
+def analyzed(
+    filter: AbstractEnsembleFilter, prior: Ensemble, arrays: tuple, tables: Tables | None, key: Key
+) -> PyTree:
+    """`analyze`, given its tables and its checked predictions, values and variances."""
     new, finite = _analyze(without_limits(filter), prior, arrays, tables, key)
     if not is_traced(finite) and not finite:
         raise DivergenceError(
@@ -87,7 +94,7 @@ def analyze(
             f"{type(filter).__name__} may divide by them. A taper of covariances that is wider "
             "than a quarter of a periodic domain can also do this."
         )
-    return _in_dtypes_of(members, new)
+    return new
 
 
 def _as_filter(filter: Any) -> AbstractEnsembleFilter:

@@ -54,15 +54,15 @@ def test_messages_name_options_and_the_options_work(command, capsys):
 KILLED_WHILE_WRITING = """
 import os, signal, sys
 from jaxda.cli import main
-from jaxda.offline import update
+from jaxda.offline import stages
 
-def write_member(source, draft, changes):
+def copyfile(source, draft):
     if source.name == "1.nc":
         draft.write_bytes(source.read_bytes()[:100])
         os.kill(os.getpid(), signal.SIGKILL)
-    return whole(source, draft, changes)
+    return whole(source, draft)
 
-whole, update.write_member = update.write_member, write_member
+whole, stages.shutil.copyfile = stages.shutil.copyfile, copyfile
 main(sys.argv[1:])
 """
 

@@ -7,8 +7,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxda as da
-from jaxda.io.fields.members import write_member
-from jaxda.offline import update
+from jaxda.io.fields.writing import write_values
+from jaxda.offline import report, update
 from jaxda.offline.fates import Selection
 
 TABLE = """time,station,lat,lon,depth,temp
@@ -33,7 +33,7 @@ def run(folder, members, table=TABLE, filter=None, **choices):
     (folder / "obs.csv").write_text(table)
     choices.setdefault("selection", Selection(end="2017-04-01", withhold=["check"]))
     settings = update.Settings(filter or da.LETKF(), **(CHOICES | choices))
-    return update.update_files(members, folder / "obs.csv", folder / "out", settings)[0]
+    return update.update_files(members, [folder / "obs.csv"], folder / "out", settings).table
 
 
 def written(folder, ocean, **keywords):
@@ -120,9 +120,10 @@ def test_values_beyond_the_packed_or_valid_range_are_clipped_and_not_wrapped(tmp
         "a": ("x", np.zeros(4, "i1"), packed),
         "b": ("x", np.zeros(4), {"valid_min": -1.8}),
     }
-    xr.Dataset(variables).to_netcdf(tmp_path / "old.nc")
+    xr.Dataset(variables).to_netcdf(tmp_path / "new.nc")
     change = xr.Variable("x", [-99.0, 99.0, 1.3, np.nan])
-    clipped = write_member(tmp_path / "old.nc", tmp_path / "new.nc", {"a": change, "b": change})
+    with netCDF4.Dataset(tmp_path / "new.nc", "r+") as file:
+        clipped = {name: write_values(file[name], {}, change) for name in "ab"}
     new = xr.load_dataset(tmp_path / "new.nc")
     assert clipped == {"a": 2, "b": 1}
     assert new["a"].values.tolist() == [-63.5, 63.5, 1.5, 0]
@@ -165,7 +166,7 @@ def test_nothing_is_overwritten_unasked_and_a_failure_leaves_the_old_files(
         raise OSError("No space left on device")
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(update, "write_table", full_disk)
+        patch.setattr(report, "write_table", full_disk)
         run(tmp_path, members, overwrite=True)
     assert [path for path in (tmp_path / "out").rglob("*") if path.is_file()] == [old]
     assert old.read_text() == "old"
@@ -179,7 +180,7 @@ def test_nothing_is_overwritten_unasked_and_a_failure_leaves_the_old_files(
         (TABLE, {"error_std": None}, "`error_std=`"),
         (TABLE, {"selection": Selection(withhold=["nobody"])}, "`withhold` names 'nobody'"),
         (TABLE.replace("temp", "T_25"), {}, "`observes=`"),
-        (TABLE.replace("temp", "temp (degF)"), {}, "in 'degF', but 'temp' is in 'degC'"),
+        (TABLE.replace("temp", "temp (m)"), {}, "in 'm', which cannot be converted to 'degC'"),
         (TABLE, {"reading": {"level": False, "value": "temp"}}, "`at_level=`"),
         ("time,station,temp\n2017-03-01,check,1\n", {}, "need positions"),
     ],

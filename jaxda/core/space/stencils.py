@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,11 @@ from jaxda.core.space.geometry import (
     embedded_points,
     metric_of,
 )
+from jaxda.core.space.nearest import nearest
 from jaxda.linalg.guards import safe_divide
 
 GAP = 1.5  # a cell this many times wider than any other is the outside of a regional grid
+ASHORE = 4  # a location this many times nearer to a masked cell than to any place is on land
 
 
 class Stencil(NamedTuple):
@@ -37,7 +39,13 @@ def stencil(geometry: AbstractGeometry, locations: Float[Array, "m d"]) -> Stenc
         nodes = [h * np.arange(n) for n, h in zip(geometry.shape, geometry.spacing, strict=True)]
         axes = map(_along_axis, nodes, metric_of(geometry).periods, locations.T)
         return _product(list(axes), geometry.shape)
-    return _on_lattice(geometry, locations) or _nearest(geometry, locations)
+    return _on_lattice(geometry, locations) or _scattered(geometry, locations)
+
+
+def host_stencil(geometry: AbstractGeometry, locations: Float[np.ndarray, "m d"]) -> Stencil:
+    """`stencil` in NumPy, for locations that are known."""
+    found = jax.jit(stencil if isinstance(geometry, Grid) else _on_lattice)(geometry, locations)
+    return Stencil(*map(np.asarray, found or _scattered(geometry, locations)))  # type: ignore
 
 
 def _along_axis(nodes: Float[np.ndarray, " n"], period: float, at: Float[Array, " m"]) -> Stencil:
@@ -102,21 +110,26 @@ def _on_lattice(geometry: AbstractGeometry, locations: Float[Array, "m d"]) -> S
     return Stencil(places, safe_divide(weights, total), inside & (total[:, 0] > 0))
 
 
-def _nearest(geometry: AbstractGeometry, locations: Float[Array, "m d"]) -> Stencil:
-    """Shepard's (1968) weights. The domain ends as far from a place as any is from its neighbor."""
-    points = embedded_points(geometry)
-    count = min(geometry.size, 2**geometry.dimension)
-    extent = np.asarray(KDTree(points).query(points, 2)[0])[:, 1].max()
+def _scattered(geometry: AbstractGeometry, locations: Float[Any, "m d"]) -> Stencil:
+    """Shepard's (1968) weights, in NumPy or in JAX as `locations` are.
 
-    def search(target: Float[Array, " e"]) -> tuple[Array, Array]:
-        squares = jnp.sum((jnp.asarray(points, target.dtype) - target[None]) ** 2, axis=1)
-        return jax.lax.top_k(-squares, count)
-
-    rows = max(1, 2**20 // geometry.size)  # so that no locations × places array is formed
-    negated, places = jax.lax.map(search, metric_of(geometry).embed(locations), batch_size=rows)
-    squares = -negated
-    weights = jnp.where(squares == 0, 1, safe_divide(squares[:, :1], squares))
-    return Stencil(places, weights / weights.sum(1, keepdims=True), squares[:, 0] <= extent**2)
+    The domain ends as far from a place as any is from its neighbor, masked or not, and it leaves
+    out what lies much nearer to a masked cell than to any place.
+    """
+    embed, (grid, mask) = metric_of(geometry).embed, cells_of(geometry)
+    tree, targets = KDTree(embedded_points(geometry)), embed(locations)
+    places, squares = nearest(tree, targets, min(geometry.size, 2**geometry.dimension))
+    spacing, inside = np.asarray(tree.query(tree.data, 2)[0])[:, 1], True
+    masked = grid[:0] if mask is None else grid[~mask & grid.any(-1)]  # all zeros is a blank
+    if len(masked):
+        land, wide = KDTree(embed(masked)), spacing >= np.median(spacing)
+        to_land = land.query(tree.data[wide], distance_upper_bound=spacing.max())[0]
+        spacing[wide] = np.minimum(spacing[wide], to_land)
+        inside = squares[:, 0] <= ASHORE**2 * nearest(land, targets, 1)[1][:, 0]
+    xp = np if isinstance(locations, np.ndarray) else jnp
+    weights = xp.where(squares == 0, 1, squares[:, :1] / xp.where(squares == 0, 1, squares))
+    inside &= squares[:, 0] <= spacing.max() ** 2
+    return Stencil(places, weights / weights.sum(1, keepdims=True), inside)
 
 
 def between_levels(

@@ -16,6 +16,12 @@ def refuse_to_overwrite(paths: Sequence[Path]) -> None:
         raise FileExistsError(f"{taken[0]}{more}. Write elsewhere, or set `overwrite=True`.")
 
 
+def refuse_folders(paths: Sequence[Path]) -> None:
+    """Raise `IsADirectoryError` if any of the paths is a folder."""
+    if folders := [path for path in paths if path.is_dir()]:
+        raise IsADirectoryError(f"{folders[0]} is a folder, so no file can take its name.")
+
+
 @contextmanager
 def staged(paths: Sequence[Path], *, overwrite: bool) -> Generator[list[Path]]:
     """Yield drafts to write, which take the names of `paths`, in order, once all are on disk.
@@ -25,28 +31,38 @@ def staged(paths: Sequence[Path], *, overwrite: bool) -> Generator[list[Path]]:
     folder = paths[-1].parent
     if not folder.is_dir():
         raise FileNotFoundError(f"The folder {folder} does not exist. Create it first.")
-    if folders := [path for path in paths if path.is_dir()]:
-        raise IsADirectoryError(f"{folders[0]} is a folder, so no file can take its name.")
+    refuse_folders(paths)
     with tempfile.TemporaryDirectory(prefix=".jaxda-draft-", dir=folder) as scratch:
         drafts = [Path(scratch, f"{index}.part") for index in range(len(paths))]
         yield drafts
-        for draft, path in zip(drafts, paths, strict=True):
-            with draft.open("rb+") as file:
-                os.fsync(file.fileno())
-            if path.exists():
-                shutil.copymode(path, draft)
+        settle(drafts, paths)
         if not overwrite:
             refuse_to_overwrite(paths)
-        changed: set[Path] = set()
-        for draft, path in zip(drafts, paths, strict=True):
-            new = [parent for parent in path.parents if not parent.exists()]
-            path.parent.mkdir(parents=True, exist_ok=True)
-            changed.update(parent.parent for parent in new)
-            if path is paths[-1]:  # the last may vouch for the others, so they must be safe first
-                _sync(changed)
-            draft.replace(path)
-            changed.add(path.parent)
-        _sync({folder})
+        publish(drafts, paths)
+
+
+def settle(drafts: Sequence[Path], paths: Sequence[Path]) -> None:
+    """Put the drafts on disk, with the permissions of the files that they will replace."""
+    for draft, path in zip(drafts, paths, strict=True):
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+    _sync({draft.parent for draft in drafts})
+
+
+def publish(drafts: Sequence[Path], paths: Sequence[Path]) -> None:
+    """Give settled drafts their names, in order."""
+    changed: set[Path] = set()
+    for draft, path in zip(drafts, paths, strict=True):
+        new = [parent for parent in path.parents if not parent.exists()]
+        path.parent.mkdir(parents=True, exist_ok=True)
+        changed.update(parent.parent for parent in new)
+        if path is paths[-1]:  # the last may vouch for the others, so they must be safe first
+            _sync(changed)
+        draft.replace(path)
+        changed.add(path.parent)
+    _sync({path.parent for path in paths[-1:]})
 
 
 def _sync(folders: set[Path]) -> None:

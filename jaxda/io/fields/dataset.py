@@ -1,5 +1,6 @@
 """A dataset of members as a prior and a geometry."""
 
+import logging
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -11,10 +12,10 @@ from jaxda.core.priors import Ensemble
 from jaxda.core.space.geometry import AbstractGeometry, Grid, LatLon, Points, embedded_points
 from jaxda.core.space.labels import Field, FieldLabels
 from jaxda.io.cells.messages import counted, listing
-from jaxda.io.cells.missing import HUGE
 from jaxda.io.cells.names import look_up, plain
 from jaxda.io.cells.options import as_list
-from jaxda.io.disk.netcdf import cf_role, decoded, find, unwritten
+from jaxda.io.disk.netcdf import cf_role, decoded, find
+from jaxda.io.fields.masks import is_mask, mask_of, masked
 
 
 def fields_from(
@@ -47,7 +48,7 @@ def fields_from(
     dataset = decoded(data, times=False)
     along = member_dimension(dataset, member)
     names = state_variables(dataset, along, variables)
-    grids = by_grid(dataset, along, names)
+    grids = by_grid(dataset, names, along)
     placed = [grid for grid in grids if grid]
     if len(placed) != 1:
         groups = "; ".join(f"{listing(grids[grid])} on {listing(grid)}" for grid in grids)
@@ -72,11 +73,14 @@ def member_dimension(dataset: xr.Dataset, member: str | None) -> Hashable:
 
 
 def state_variables(
-    dataset: xr.Dataset, member: Hashable, variables: str | Sequence[str] | None
+    dataset: xr.Dataset, member: Hashable | None, variables: str | Sequence[str] | None
 ) -> list[str]:
-    """The variables that the user names, or else all that have members and real values."""
+    """The variables that the user names, or else all that have members and real values.
+
+    With no `member`, the dataset is one of the members.
+    """
     bounds = {array.attrs.get("bounds") for array in dataset.variables.values()}
-    varying = {str(k): array for k, array in dataset.data_vars.items() if member in array.dims}
+    varying = {str(k): v for k, v in dataset.data_vars.items() if member in (None, *v.dims)}
     real = [
         name
         for name, array in varying.items()
@@ -87,6 +91,9 @@ def state_variables(
     coordinates = ("lat", "lon", "time", "member")
     names = [name for name in real if cf_role(name, dataset[name].variable) not in coordinates]
     names = [name for name in names if " since " not in str(dataset[name].attrs.get("units"))]
+    names = [name for name in names if not is_mask(name, dataset[name].variable)]
+    if not names and member is None:
+        raise ValueError(f"None of {listing(dataset.data_vars)} holds real numbers.")
     if not names:
         raise ValueError(
             f"None of {listing(dataset.data_vars)} holds real numbers along {member!r}. Convert "
@@ -102,13 +109,13 @@ def _holds_integers(array: xr.DataArray) -> bool:
 
 
 def by_grid(
-    dataset: xr.Dataset, member: Hashable, names: list[str]
+    dataset: xr.Dataset, names: list[str], member: Hashable | None = None
 ) -> dict[tuple[Hashable, ...], list[str]]:
     """Variables by their horizontal coordinates: (lat, lon), or x, y and z, or none."""
     grids: dict[tuple[Hashable, ...], list[str]] = {}
     for name in names:
         dims = set(dataset[name].dims) - {member}
-        grid = (find(dataset, "lat", dims), find(dataset, "lon", dims))
+        grid = (find(dataset, "lat", dims, name), find(dataset, "lon", dims, name))
         if None in grid or not any(dataset[axis].ndim for axis in grid):
             axes = {
                 _axis(k, v): k
@@ -129,13 +136,19 @@ def fields_on(
     dataset: xr.Dataset, member: Hashable, names: list[str], grid: tuple[Hashable, ...]
 ) -> tuple[dict[str, np.ndarray], AbstractGeometry]:
     """The members of some variables, and the labeled geometry of their grid."""
-    axes = [_at_one_time(dataset, dataset[axis], member) for axis in grid]
+    axes = [at_one_time(dataset, dataset[axis], member) for axis in grid]
     across = tuple(dict.fromkeys(dim for axis in axes for dim in axis.dims))
-    arrays = {name: _at_one_time(dataset, dataset[name], member) for name in names}
+    arrays = {name: at_one_time(dataset, dataset[name], member) for name in names}
     ordered = {
         k: v.transpose(member, ..., *across, missing_dims="ignore") for k, v in arrays.items()
     }
-    members = {name: _masked(array) for name, array in ordered.items()}
+    members = {name: masked(array) for name, array in ordered.items()}
+    ends = [dataset.isel({member: index}) for index in (0, -1)]
+    for name, array in ordered.items():
+        if found := mask_of(name, across, *ends):
+            logging.getLogger("jaxda.io").info(f"{name!r} is masked by {found.name!r}.")
+            wet = found.cells.set_dims(dict(array.sizes)).values
+            members[name] = np.where(wet, members[name], np.nan)
     valid = {name: _valid(name, values) for name, values in members.items()}
     placed = [name for name in names if set(across) <= set(ordered[name].dims)]
     shape = tuple(dataset.sizes[dim] for dim in across)
@@ -150,7 +163,7 @@ def fields_on(
     coords |= {axis.name: axis.variable for axis in axes if axis.name in dataset.variables}
     entries = {name: (v.dims, v.values, dict(v.attrs)) for name, v in coords.items()}
     labels = FieldLabels(fields, across, None if mask.all() else mask, entries)
-    geometry = _geometry(axes, dict(zip(across, shape, strict=True)), labels)
+    geometry = geometry_on(axes, dict(zip(across, shape, strict=True)), labels.mask, labels)
     for name in names:
         if name in placed:
             members[name] = _on_places(members[name], valid[name], mask, geometry)
@@ -159,7 +172,8 @@ def fields_on(
     return members, geometry
 
 
-def _at_one_time(dataset: xr.Dataset, array: xr.DataArray, member: Hashable) -> xr.DataArray:
+def at_one_time(dataset: xr.Dataset, array: xr.DataArray, member: Hashable = None) -> xr.DataArray:
+    """The array without its dimensions of time, which must have a length of 1."""
     for dim in set(array.dims) - {member}:
         if cf_role(dim, dataset[dim].variable) == "time":
             if array.sizes[dim] > 1:
@@ -169,11 +183,6 @@ def _at_one_time(dataset: xr.Dataset, array: xr.DataArray, member: Hashable) -> 
                 )
             array = array.isel({dim: 0}, drop=True)
     return array
-
-
-def _masked(array: xr.DataArray) -> np.ndarray:
-    """The values, with NaN also for fill values that the file does not declare."""
-    return np.where(unwritten(array) | (np.abs(array.values) >= HUGE), np.nan, array.values)
 
 
 def _valid(name: str, members: np.ndarray) -> np.ndarray:
@@ -192,11 +201,14 @@ def _valid(name: str, members: np.ndarray) -> np.ndarray:
     return valid
 
 
-def _geometry(
-    axes: list[xr.DataArray], sizes: dict[Hashable, int], labels: FieldLabels
+def geometry_on(
+    axes: list[xr.DataArray],
+    sizes: dict[Hashable, int],
+    mask: np.ndarray | None,
+    labels: FieldLabels | None = None,
 ) -> AbstractGeometry:
+    """The geometry of the cells in `mask`, from their coordinates."""
     nodes = [axis.variable.set_dims(sizes).transpose(*sizes).values.astype(float) for axis in axes]
-    mask = labels.mask
     if mask is not None:  # ocean models leave the coordinates of land cells blank
         nodes = [np.where(np.isnan(axis) & ~mask, 0.0, axis) for axis in nodes]
     if cf_role(axes[0].name, axes[0].variable) == "lat":

@@ -1,42 +1,110 @@
-"""Members in NetCDF files: reading them as one dataset, and writing new values into copies."""
+"""Members in NetCDF files, read one at a time."""
 
-import shutil
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Generator, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
 from jaxda.io.cells.messages import listing
-from jaxda.io.disk.netcdf import cf_role, decoded, open_netcdf, valid_range
-from jaxda.io.fields.dataset import member_dimension
+from jaxda.io.disk.netcdf import cf_role, decoded, open_netcdf
+from jaxda.io.fields.dataset import at_one_time, member_dimension, state_variables
 
-FILES = "member file"  # the dimension along which separate files are joined
+SLAB = 2**21  # about how many values to read or write at once
 
 
-def read_members(paths: Sequence[Path], member: str | None) -> tuple[xr.Dataset, Hashable]:
-    """The members in one file with a member dimension, or in a file each, and that dimension."""
-    datasets = []
-    for path in paths:
-        with open_netcdf(path) as stored:
-            datasets.append(decoded(stored, times=False).load())
-    first = datasets[0]
-    if len(paths) == 1:
-        return first, member_dimension(first, member)
-    if member is not None:
-        raise ValueError("`member` is for one file that holds all members, but several are given.")
-    places = [k for k, v in first.variables.items() if _is_place(k, v, first)]
-    for path, dataset in zip(paths, datasets, strict=True):
-        _require_alike(first, dataset, places, f"{path} does not match {paths[0]}")
-    joined = first.set_coords(places)
-    for name, array in list(joined.data_vars.items()):
-        if array.dtype.kind == "f":
-            layers = [dataset[name].transpose(*array.dims).values for dataset in datasets]
-            joined[name] = xr.Variable(
-                (FILES, *array.dims), np.stack(layers), array.attrs, array.encoding
+class Members:
+    """An ensemble in a file each, or in one file with a member dimension. See `open_members`.
+
+    Attributes:
+        along: The member dimension, if there is one.
+        first: The first member, decoded and read lazily.
+    """
+
+    def __init__(self, paths: Sequence[Path], stored: xr.Dataset, member: str | None) -> None:
+        if member is not None and len(paths) > 1:
+            raise ValueError(
+                "`member` is for one file that holds all members, but several are given."
             )
-    return joined, FILES
+        self.paths, self._whole = paths, decoded(stored, times=False)
+        self.along = member_dimension(self._whole, member) if len(paths) == 1 else None
+        self.first = self._whole if self.along is None else self._whole.isel({self.along: 0})
+        self._means: dict[Hashable, xr.Variable] = {}
+        if len(self) < 2:
+            raise ValueError(f"{paths[0]} has 1 member, but at least 2 are needed for a spread.")
+
+    def __len__(self) -> int:
+        return len(self.paths) if self.along is None else self._whole.sizes[self.along]
+
+    def label(self, index: int) -> str:
+        """A member's name, for messages."""
+        return str(self.paths[index]) if self.along is None else f"member {index} (from 0)"
+
+    def variables(self, named: Sequence[str] | None = None) -> list[str]:
+        """The variables that are named, or else all that could be a part of the state."""
+        return state_variables(self._whole, self.along, named)
+
+    @contextmanager
+    def open(self, index: int) -> Generator[xr.Dataset]:
+        """One member, decoded and read lazily."""
+        if index == 0:
+            yield self.first
+        elif self.along is not None:
+            yield self._whole.isel({self.along: index})
+        else:
+            with open_netcdf(self.paths[index]) as stored:
+                yield decoded(stored, times=False)
+
+    def differing(self, names: Sequence[str]) -> list[str]:
+        """Those of the variables in which the members differ. It checks that they share a grid."""
+        first, alike = self.first, list(names)
+        places = [
+            k for k, v in first.variables.items() if not self.along and _is_place(k, v, first)
+        ]
+        for index in range(1, len(self)):
+            with self.open(index) as other:
+                fault = f"{self.label(index)} does not match {self.label(0)}"
+                _require_alike(first, other, places, names, fault)
+                alike = [name for name in alike if _are_equal(first[name], other[name])]
+        return [name for name in names if name not in alike]
+
+    def mean(self, name: Hashable) -> xr.Variable:
+        """The members' mean of a variable, such as the surface pressure."""
+        if name not in self._means:
+            own = at_one_time(self.first, self.first[name]).variable
+            total = np.array(own.values, float)
+            for index in range(1, len(self) if own.ndim > 1 or own.size > 1 else 1):
+                with self.open(index) as other:
+                    added = at_one_time(other, other[name]).transpose(*own.dims).values
+                    total += (added - total) / (index + 1)
+            self._means[name] = xr.Variable(own.dims, total, own.attrs)
+        return self._means[name]
+
+
+@contextmanager
+def open_members(paths: Sequence[Path], member: str | None) -> Generator[Members]:
+    """The members in these files. Only the first file stays open."""
+    with open_netcdf(paths[0]) as stored:
+        yield Members(paths, stored, member)
+
+
+def slabs(array: xr.DataArray, dim: Hashable | None) -> Iterator[slice]:
+    """Parts of a dimension that are small enough to hold, and split none of the file's chunks."""
+    size = 1 if dim is None else array.sizes[dim]
+    chunk = array.encoding.get("preferred_chunks", {}).get(dim, 1)
+    step = chunk * max(1, SLAB * size // max(array.size, 1) // chunk)
+    return (slice(start, min(start + step, size)) for start in range(0, size, step))
+
+
+def _are_equal(one: xr.DataArray, other: xr.DataArray) -> bool:
+    dim = next((dim for dim, size in one.sizes.items() if size > 1), None)
+    for part in slabs(one, dim):
+        a, b = (v.variable.isel({dim: part} if dim else {}) for v in (one, other))
+        a, b = a.values, b.transpose(*a.dims).values
+        if ((a < b) | (a > b)).any():
+            return False
+    return True
 
 
 def _is_place(name: Hashable, variable: xr.Variable, dataset: xr.Dataset) -> bool:
@@ -44,14 +112,14 @@ def _is_place(name: Hashable, variable: xr.Variable, dataset: xr.Dataset) -> boo
     if role == "member" and variable.size > 1:
         raise ValueError(f"The files have several members each, along {name!r}. Join them first.")
     is_coordinate = name in dataset.coords and variable.ndim > 0
-    return role in ("lat", "lon") or (is_coordinate and role not in ("time", "member"))
+    moves = role in ("time", "member") or (role == "level" and variable.ndim > 1)
+    return role in ("lat", "lon") or (is_coordinate and not moves)
 
 
 def _require_alike(
-    first: xr.Dataset, other: xr.Dataset, places: list[Hashable], fault: str
+    first: xr.Dataset, other: xr.Dataset, places: list[Hashable], names: Sequence[str], fault: str
 ) -> None:
-    shaped = [name for name in first.data_vars if first[name].dtype.kind == "f"]
-    for name in dict.fromkeys([*places, *shaped]):
+    for name in dict.fromkeys([*places, *names]):
         if name not in other.variables:
             raise ValueError(f"{fault}: it has no {name!r}, only {listing(other.variables)}.")
         sizes = [dict(dataset[name].sizes) for dataset in (other, first)]
@@ -62,45 +130,3 @@ def _require_alike(
         units = [dataset[name].attrs.get("units") for dataset in (other, first)]
         if units[0] != units[1] and not any(" since " in str(unit) for unit in units):
             raise ValueError(f"{fault}: {name!r} is in {units[0]!r}, not {units[1]!r}.")
-
-
-def write_member(source: Path, target: Path, changes: Mapping[str, xr.Variable]) -> dict[str, int]:
-    """Copy a file byte for byte, then store new values in it wherever they are not NaN.
-
-    Returns:
-        For each variable, how many values were clipped to what it can hold.
-    """
-    shutil.copyfile(source, target)
-    clipped = {}
-    with netCDF4.Dataset(target.resolve(), "r+") as file:
-        file.set_auto_maskandscale(False)
-        for name, change in changes.items():
-            variable = file[name]
-            sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
-            values = change.set_dims(sizes).transpose(*sizes).values
-            stored, new = np.array(variable[...]), ~np.isnan(values)
-            attrs = {key: variable.getncattr(key) for key in variable.ncattrs()}
-            stored[new], clipped[name] = _packed(values[new], stored.dtype, attrs)
-            variable[...] = stored
-    return clipped
-
-
-def _packed(values: np.ndarray, dtype: np.dtype, attrs: dict) -> tuple[np.ndarray, int]:
-    """Values as a variable stores them, inside its valid range and never equal to a fill value."""
-    scale, offset = (float(attrs.get(*pair)) for pair in [("scale_factor", 1), ("add_offset", 0)])
-    unsigned = dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
-    kind = np.dtype(f"u{dtype.itemsize}") if unsigned else dtype
-    low, high = sorted((np.array(valid_range(attrs, attrs)) - offset) / scale)
-    wanted = (values - offset) / scale
-    fills = np.array([])
-    if kind.kind in "iu":
-        default = netCDF4.default_fillvals[dtype.str[1:]]
-        fills = np.append(attrs.get("_FillValue", default), attrs.get("missing_value", []))
-        fills = fills[np.isfinite(fills)].astype(dtype).astype(kind)
-        low = max(np.ceil(low - 1e-3), np.iinfo(kind).min)
-        high = min(np.floor(high + 1e-3), np.iinfo(kind).max)
-        wanted = np.round(wanted)
-    held = np.clip(wanted, low, high)
-    while (taken := np.isin(held, fills)).any():
-        held[taken] += np.where(held[taken] > (low + high) / 2 + len(fills), -1, 1)
-    return held.astype(kind).astype(dtype), int(((wanted < low) | (wanted > high)).sum())

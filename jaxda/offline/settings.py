@@ -1,0 +1,43 @@
+"""The choices for one update."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from jaxda.filters.ensemble.base import AbstractEnsembleFilter
+from jaxda.io.cells.options import Options
+from jaxda.offline.fates import Selection
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The choices for one update. `jaxda update --help` describes them.
+
+    Attributes:
+        reading: The keywords of `observations_from`.
+        text: Those that only `read_observations` has.
+        block_size: In millions of values.
+    """
+
+    filter: AbstractEnsembleFilter
+    selection: Selection = field(default_factory=Selection)
+    reading: Options = field(default_factory=Options)
+    text: Mapping[str, Any] = field(default_factory=dict)
+    member: str | None = None
+    variables: list[str] | None = None
+    mask: list[str] | None = None
+    land: float | None = None
+    observes: str | Mapping[str, str] | None = None
+    predicted: Path | None = None
+    at_level: float | None = None
+    surface: float | None = None
+    log_levels: bool = False
+    error_std: float | Mapping[str, float] | None = None
+    reject: float | None = None
+    seed: int = 0
+    dtype: Literal["float32", "float64"] = "float64"
+    block_size: float = 2.0
+    feedback: tuple[str, ...] = ()
+    figure: bool = False
+    overwrite: bool = False

@@ -1,0 +1,209 @@
+"""The stages of an update: read the members, analyze them, and write them."""
+
+import shutil
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import IO
+
+import equinox as eqx
+import netCDF4
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from jaxda.core.base.errors import warn
+from jaxda.filters.ensemble.base import AbstractEnsembleFilter
+from jaxda.io.cells.messages import counted
+from jaxda.io.cells.names import look_up
+from jaxda.io.fields.writing import write_values
+from jaxda.io.tables.gather import average
+from jaxda.offline.analysis import Analysis, Places, Used
+from jaxda.offline.blocks import analyze_group, analyze_predictions, groups_of
+from jaxda.offline.fates import fate_table, groups
+from jaxda.offline.observed import Observed
+from jaxda.offline.operator import Operator, placed, read_predicted
+from jaxda.offline.report import TABLE
+from jaxda.offline.settings import Settings
+from jaxda.offline.state import State
+from jaxda.offline.store import Store
+from jaxda.offline.vertical import Heights
+
+Progress = Callable[[str, int], Callable[[], None]]
+"""Begins a stage of some steps, and gives the function that counts one as done."""
+
+
+class Stages:
+    """One update. Making it settles what each record measures, before most of the reading.
+
+    Args:
+        values: A scratch file for the members.
+        tables: One for the neighbor tables.
+
+    Attributes:
+        observed: The records, in the members' units.
+        notes: What was taken for what.
+    """
+
+    def __init__(
+        self,
+        state: State,
+        observed: Observed,
+        settings: Settings,
+        values: IO[bytes],
+        tables: IO[bytes],
+    ) -> None:
+        self.state, self._settings, self._tables = state, settings, tables
+        self._operator, self._changes, taper = None, None, settings.filter.localization
+        meshes = [field.mesh for field in state.fields.values()]
+        if settings.predicted is None:
+            self._operator = Operator(observed, state, settings)
+            observed = self._operator.observed
+        elif settings.observes:
+            raise ValueError("`predicted` says what is observed, so leave out `observes`.")
+        else:
+            shape = len(state.members), len(observed.fates)
+            self._predicted = read_predicted(settings.predicted, *shape)
+        for mesh in meshes if taper is not None else ():
+            observed = placed(observed, mesh)
+        self.observed, self._metric = observed, meshes[0].metric
+        self._filter = _resolved(settings.filter, observed, [*state.updated, *state.placeless])
+        self._heights = Heights(state, settings) if taper and taper.vertical is not None else None
+        self._size = 1e6 * settings.block_size
+        self._store = Store(values, state.members, state.fields.values(), settings.land, self._size)
+        self.notes = [*observed.records.notes, *state.notes()]
+        if self._operator is not None:
+            self._operator.locate(self._store)
+            self.notes += self._operator.notes
+        if self._heights is not None:
+            self.notes.append(self._heights.note)
+
+    def analyze(self, progress: Progress) -> pd.DataFrame:
+        """Analyze the members in the scratch file, and give the table of fates."""
+        observed, operator, store = self.observed, self._operator, self._store
+        store.load(progress("Reading members", len(self.state.members)))
+        forecast = after = self._predicted if operator is None else operator.forecast(store)
+        positions, z = np.asarray(observed.records.positions), None
+        forecast[:, np.isnan(positions).any(axis=1)] = np.nan
+        if self._heights is not None:
+            parts = [] if operator is None else operator.parts
+            z = self._heights.of_records(observed.records, parts, ~np.isnan(forecast[0]))
+
+        def places(rows: np.ndarray) -> Places:
+            return positions[rows], None if z is None else z[rows]
+
+        if (used := _used(observed, forecast, z, self._settings)) is not None:
+            analysis = self._analyze_fields(used, progress)
+            if operator is not None:
+                after = operator.analysis(store)
+            else:
+                after = analyze_predictions(analysis, forecast, places, self._metric, self._size)
+        measured = observed.kinds if operator is None else operator.measured
+        table = fate_table(
+            observed.records, measured, observed.variances, forecast, after, observed.fates
+        )
+        if observed.files[0] != observed.files[-1]:
+            table["file"] = observed.files
+        return table
+
+    def _analyze_fields(self, used: Used, progress: Progress) -> Analysis:
+        state, settings, store, filter = self.state, self._settings, self._store, self._filter
+        if filter.localization is not None and (weights := filter.localization.variables):
+            weights = {kind: own for kind, own in weights.items() if kind in set(used.kinds)}
+            filter = eqx.tree_at(lambda own: own.localization.variables, filter, weights)
+        else:
+            weights = None
+        has_names = weights or isinstance(getattr(filter, "bounds", None), dict)
+        names = [*state.updated, *state.placeless] if has_names else []
+        analysis = Analysis(
+            filter, used, self._metric, names, settings.seed, settings.dtype, self._tables
+        )
+        found, self._changes = groups_of(state, self._heights), {}
+        advance = progress(
+            "Analyzing blocks", sum(len(store.blocks[own.fields[0].mesh]) for own in found)
+        )
+        surface = None if self._heights is None else self._heights.surface
+        gaps = {name: np.isnan(own.values).any(axis=0) for name, own in state.placeless.items()}
+        for own in found:
+            waiting = state.placeless if own is found[0] else {}
+            placeless = {k: np.where(gaps[k], 0, v.values) for k, v in waiting.items()}
+            for new in analyze_group(analysis, store, own, surface, placeless):
+                self._changes |= {k: np.where(gaps[k], np.nan, v) for k, v in new.items()}
+                advance()
+        return analysis
+
+    def write(self, drafts: Sequence[Path], progress: Progress) -> None:
+        """Copy the members' files byte for byte, and store the new values in the copies."""
+        members, clipped = self.state.members, Counter[str]()
+        advance = progress("Writing members", len(members))
+        for number, (source, draft) in enumerate(zip(members.paths, drafts, strict=False)):
+            shutil.copyfile(source, draft)
+            with netCDF4.Dataset(draft.resolve(), "r+") as file:
+                for index in [number] if members.along is None else range(len(members)):
+                    clipped.update(self._write_member(file, index))
+                    advance()
+        for name, count in (+clipped).items():
+            warn(f"Clipped {counted(count, 'value')} of {name!r} to its valid or packed range.")
+
+    def _write_member(self, file: netCDF4.Dataset, index: int) -> Counter[str]:
+        state, clipped = self.state, Counter[str]()
+        if self._changes is None:
+            return clipped
+        own = {} if state.members.along is None else {state.members.along: slice(index, index + 1)}
+        for field in map(state.field, state.updated):
+            for where, layers in field.parts(state.members.first):
+                change = field.shaped(self._store.member(field, index, layers))
+                clipped[field.name] += write_values(file[field.name], own | where, change)
+        for name, values in self._changes.items():
+            change = xr.Variable(state.placeless[name].dims[1:], values[index])
+            clipped[name] += write_values(file[name], own, change)
+        return clipped
+
+
+def _resolved(
+    filter: AbstractEnsembleFilter, observed: Observed, names: list[str]
+) -> AbstractEnsembleFilter:
+    """The filter, with the kinds and variables that it names spelled as the files do."""
+    if filter.localization is not None and (given := filter.localization.variables):
+        kinds, weights = observed.records.sensors.variables, {}
+        for kind, own in given.items():
+            listed = {look_up(name, names, "weights"): weight for name, weight in own.items()}
+            weights.setdefault(look_up(kind, kinds, "weights"), {}).update(listed)
+        filter = eqx.tree_at(lambda own: own.localization.variables, filter, weights)
+    if isinstance(bounds := getattr(filter, "bounds", None), dict):
+        bounds = {look_up(name, names, "bounds"): pair for name, pair in bounds.items()}
+        filter = eqx.tree_at(lambda own: own.bounds, filter, bounds)
+    return filter
+
+
+def _used(
+    observed: Observed, forecast: Float[np.ndarray, "N n"], z: np.ndarray | None, settings: Settings
+) -> Used | None:
+    """The means that enter the analysis, if any. It settles the other records' fates."""
+    fates = observed.fates
+    outside = np.isin(fates, ["assimilated", "withheld"]) & np.isnan(forecast[0])
+    fates[outside] = "outside domain"
+    if outside.any():
+        warn(f"Left out {counted(outside.sum(), 'observation')} outside the domain; see {TABLE}.")
+    if not len(rows := np.flatnonzero(fates == "assimilated")):
+        warn(f"No observation is left to assimilate, so the members are unchanged; see {TABLE}.")
+        return None
+    group = groups(records := observed.records.take(rows), settings.selection)
+    means = average(replace(records, levels=None if z is None else z[rows]), group)
+    first, counts = rows[np.unique(group, return_index=True)[1]], np.bincount(group)
+    used = Used(
+        np.array([np.bincount(group, member[rows]) / counts for member in forecast]),
+        means.values,
+        observed.added[first] + means.variances,
+        np.asarray(means.positions),
+        means.levels,
+        observed.kinds[first],
+    )
+    if settings.reject is None:
+        return used
+    expected = np.sqrt(used.predicted.var(axis=0, ddof=1) + used.variances)
+    rejected = np.abs(used.values - used.predicted.mean(axis=0)) > settings.reject * expected
+    fates[rows[rejected[group]]] = "rejected"
+    return None if rejected.all() else replace(used, values=np.where(rejected, np.nan, used.values))
