@@ -140,7 +140,8 @@ class Journal:
             entry = json.loads(self.path.read_text(encoding="utf-8"))
             if entry["format"] != FORMAT:
                 raise ValueError(f"its format is {entry['format']}, and this jaxda reads {FORMAT}")
-            entry = {key: entry[key] for key in (*self.marks, "files", "members", "finished")}
+            keys = "format", *self.marks, "files", "members", "finished"
+            entry = {key: entry[key] for key in keys}
             if any(Path(name).is_absolute() or ".." in Path(name).parts for name in entry["files"]):
                 raise ValueError("it names a file outside its folder")
         except (ValueError, KeyError, TypeError) as error:

@@ -67,6 +67,7 @@ main(sys.argv[1:])
 """
 
 
+@pytest.mark.extended
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_kill_in_the_middle_of_an_update_in_place_damages_nothing(command, tmp_path):
     command[command.index("new")] = "."
