@@ -32,6 +32,7 @@ nav:
       - own-model.md
       - three-dimensions.md
       - update.md
+      - worked-example.md
       - restarts.md
   - Methods:
       - ensemble.md

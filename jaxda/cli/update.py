@@ -15,13 +15,14 @@ from cyclopts import Parameter
 
 import jaxda as da
 from jaxda.cli.text import print_table
+from jaxda.run.diagnostics import statistics
 from jaxda.run.progress import QUIET, Bar, is_terminal
 
 Words = Annotated[list[str] | None, Parameter(consume_multiple=True, negative=())]
 Switch = Annotated[bool, Parameter(negative=())]
 
 LOG_EVERY = 10.0  # seconds between lines of progress, where there is no terminal for a bar
-_FILTERS = {"letkf": da.LETKF, "eakf": da.EAKF, "denkf": da.DEnKF, "enkf": da.EnKF}
+_FILTERS = {"letkf": da.LETKF, "eakf": da.EAKF, "denkf": da.DEnKF, "enkf": da.EnKF, "rhf": da.RHF}
 _SPELLED = {"dayfirst=False": "--no-dayfirst", "missing=[]": "--empty-missing"}
 
 
@@ -105,7 +106,8 @@ def update(
     surface: float | None = None,
     log_levels: Switch = False,
     weights: Words = None,
-    filter: Literal["letkf", "eakf", "denkf", "enkf"] = "letkf",
+    filter: Literal["letkf", "eakf", "denkf", "enkf", "rhf"] = "letkf",
+    bounds: Words = None,
     inflation: float = 1.0,
     reject: float | None = None,
     seed: int = 0,
@@ -144,6 +146,7 @@ def update(
         log_levels: Interpolate, and measure vertical distance, in the logarithm of the level.
         weights: From 0 to 1, of a kind of observation on a variable, such as sst:salt=0.
         filter: The analysis.
+        bounds: Of variables, such as ice=0:1 rain=0:. rhf keeps within them, and the others clip.
         inflation: Multiplies the analysis spread wherever an observation reached.
         reject: Leave out observations whose innovation exceeds this many standard deviations.
         seed: For the perturbed observations of enkf.
@@ -178,8 +181,10 @@ def update(
         )
         try:
             taper = _taper(half_width, vertical, surface, weights)
+            limits = _bounds(bounds or [])
+            own = {"bounds": limits} if filter == "rhf" and limits else {}
             settings = Settings(
-                _FILTERS[filter](inflation=inflation, localization=taper),
+                _FILTERS[filter](inflation=inflation, localization=taper, **own),
                 Selection(start, end, average, withhold or ()),
                 *_keywords(reading or Reading()),
                 member=member,
@@ -192,6 +197,7 @@ def update(
                 log_levels=log_levels,
                 at_level=at_level,
                 error_std=_error_stds(error_std or []),
+                bounds=limits,
                 reject=reject,
                 seed=seed,
                 dtype=dtype,
@@ -216,6 +222,9 @@ def update(
     ]
     title = f"Updated {', '.join(outcome.updated)} in {out}. Each observation is in {out / TABLE}."
     print_table(title, ["variable", "fate", "count", "forecast RMSE", "analysis RMSE"], rows)
+    if outcome.statistics:
+        print("Departures b = O - B and a = O - A of what was assimilated:")
+        print(statistics.table(outcome.statistics))
 
 
 def _progress(wanted: bool | None, bars: contextlib.ExitStack) -> Callable:
@@ -263,6 +272,17 @@ def _taper(
             raise ValueError(f"--weights takes KIND:VARIABLE=0 to 1, but got '{names}={text}'.")
         variables.setdefault(kind, {})[variable] = weight
     return da.GaspariCohn(half_width, vertical=vertical, variables=variables or None)
+
+
+def _bounds(words: list[str]) -> dict[str, tuple[float, float]]:
+    bounds = {}
+    for name, text in _pairs("--bounds", words):
+        low, colon, high = text.partition(":")
+        pair = _number("--bounds", low or "-inf"), _number("--bounds", high or "inf")
+        if not (colon and pair[0] < pair[1]):
+            raise ValueError(f"--bounds takes VARIABLE=LOW:HIGH, but got '{name}={text}'.")
+        bounds[name] = pair
+    return bounds
 
 
 def _error_stds(words: list[str]) -> dict[str, float]:

@@ -40,6 +40,16 @@ class Used:
     heights: Float[np.ndarray, " m"] | None
     kinds: np.ndarray
 
+    @property
+    def innovations(self) -> Float[np.ndarray, " m"]:
+        """O − B."""
+        return self.values - self.predicted.mean(axis=0)
+
+    @property
+    def innovation_std(self) -> Float[np.ndarray, " m"]:
+        """What the members and the errors let one expect of those."""
+        return np.sqrt(self.predicted.var(axis=0, ddof=1) + self.variances)
+
     def take(self, rows: Int[np.ndarray, " k"], kinds: Sequence[str] = ()) -> Self:
         """Some of them, and after those a missing one of each of the `kinds`."""
 

@@ -1,7 +1,7 @@
 """Taking the stored members through the analysis."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -34,11 +34,17 @@ def groups_of(state: State, heights: Heights | None) -> list[Group]:
 
 
 def analyze_group(
-    analysis: Analysis, store: Store, own: Group, surface: float | None, placeless: Leaves
+    analysis: Analysis,
+    store: Store,
+    own: Group,
+    surface: float | None,
+    placeless: Leaves,
+    bounds: Mapping[str, tuple[float, float]],
 ) -> Iterator[Leaves]:
     """Replace a group's blocks in the store by their analysis, with NaN where nothing changed.
 
-    After each block it yields the analysis of the `placeless` members.
+    After each block it yields the analysis of the `placeless` members. Variables are clipped to
+    their `bounds` in every block, so that the result does not depend on the blocks.
     """
     mesh, dim = own.fields[0].mesh, own.levels and own.levels.dim
     blocks, count = store.blocks[mesh], own.fields[0].layers[dim] if dim else 1
@@ -58,6 +64,7 @@ def analyze_group(
     layers = {field.name: field.depth // count for field in own.fields}
     for block, analyze in enumerate(analysis.plan(layers, placeless, len(blocks), places)):
         stored, leaves, gaps = {}, {}, {}
+        analyze = analyze or (dict if bounds else None)
         for field in own.fields:
             stored[field.name] = values = store.read(field, block)
             if analyze is not None:
@@ -66,6 +73,7 @@ def analyze_group(
                 gaps[field.name] = store.gaps(values)
                 values[:, gaps[field.name]] = 0
         new = {} if analyze is None else analyze(leaves)
+        new |= {name: np.clip(new[name], *pair) for name, pair in bounds.items() if name in new}
         for field in own.fields:
             name, view = field.name, by_site(field, stored[field.name])
             view[...] = np.nan

@@ -17,6 +17,7 @@ class Settings:
     Attributes:
         reading: The keywords of `observations_from`.
         text: Those that only `read_observations` has.
+        bounds: The least and the greatest value of some variables, to clip the analysis to.
         block_size: In millions of values.
     """
 
@@ -34,6 +35,7 @@ class Settings:
     surface: float | None = None
     log_levels: bool = False
     error_std: float | Mapping[str, float] | None = None
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     reject: float | None = None
     seed: int = 0
     dtype: Literal["float32", "float64"] = "float64"

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import equinox as eqx
 import netCDF4
@@ -30,6 +30,7 @@ from jaxda.offline.settings import Settings
 from jaxda.offline.state import State
 from jaxda.offline.store import Store
 from jaxda.offline.vertical import Heights
+from jaxda.run.diagnostics.statistics import Sample, Statistics
 
 Progress = Callable[[str, int], Callable[[], None]]
 """Begins a stage of some steps, and gives the function that counts one as done."""
@@ -45,6 +46,7 @@ class Stages:
     Attributes:
         observed: The records, in the members' units.
         notes: What was taken for what.
+        statistics: After `analyze`, those of each kind's departures.
     """
 
     def __init__(
@@ -69,7 +71,10 @@ class Stages:
         for mesh in meshes if taper is not None else ():
             observed = placed(observed, mesh)
         self.observed, self._metric = observed, meshes[0].metric
-        self._filter = _resolved(settings.filter, observed, [*state.updated, *state.placeless])
+        names = [*state.updated, *state.placeless]
+        self._filter = _resolved(settings.filter, observed, names)
+        self._bounds = {look_up(k, names, "bounds"): pair for k, pair in settings.bounds.items()}
+        self.statistics: dict[str, Statistics] = {}
         self._heights = Heights(state, settings) if taper and taper.vertical is not None else None
         self._size = 1e6 * settings.block_size
         self._store = Store(values, state.members, state.fields.values(), settings.land, self._size)
@@ -94,12 +99,14 @@ class Stages:
         def places(rows: np.ndarray) -> Places:
             return positions[rows], None if z is None else z[rows]
 
-        if (used := _used(observed, forecast, z, self._settings)) is not None:
+        if (found := _used(observed, forecast, z, self._settings)) is not None:
+            used, means_of = found
             analysis = self._analyze_fields(used, progress)
             if operator is not None:
                 after = operator.analysis(store)
             else:
                 after = analyze_predictions(analysis, forecast, places, self._metric, self._size)
+            self.statistics = _statistics(used, means_of(after), self._filter.inflation)
         measured = observed.kinds if operator is None else operator.measured
         table = fate_table(
             observed.records, measured, observed.variances, forecast, after, observed.fates
@@ -129,7 +136,7 @@ class Stages:
         for own in found:
             waiting = state.placeless if own is found[0] else {}
             placeless = {k: np.where(gaps[k], 0, v.values) for k, v in waiting.items()}
-            for new in analyze_group(analysis, store, own, surface, placeless):
+            for new in analyze_group(analysis, store, own, surface, placeless, self._bounds):
                 self._changes |= {k: np.where(gaps[k], np.nan, v) for k, v in new.items()}
                 advance()
         return analysis
@@ -180,8 +187,11 @@ def _resolved(
 
 def _used(
     observed: Observed, forecast: Float[np.ndarray, "N n"], z: np.ndarray | None, settings: Settings
-) -> Used | None:
-    """The means that enter the analysis, if any. It settles the other records' fates."""
+) -> tuple[Used, Callable[[np.ndarray], Float[np.ndarray, "N m"]]] | None:
+    """The means that enter the analysis, if any, and the function that takes them of predictions.
+
+    It settles the other records' fates.
+    """
     fates = observed.fates
     outside = np.isin(fates, ["assimilated", "withheld"]) & np.isnan(forecast[0])
     fates[outside] = "outside domain"
@@ -193,8 +203,12 @@ def _used(
     group = groups(records := observed.records.take(rows), settings.selection)
     means = average(replace(records, levels=None if z is None else z[rows]), group)
     first, counts = rows[np.unique(group, return_index=True)[1]], np.bincount(group)
+
+    def means_of(predicted: Float[np.ndarray, "N n"]) -> Float[np.ndarray, "N m"]:
+        return np.array([np.bincount(group, member[rows]) / counts for member in predicted])
+
     used = Used(
-        np.array([np.bincount(group, member[rows]) / counts for member in forecast]),
+        means_of(forecast),
         means.values,
         observed.added[first] + means.variances,
         np.asarray(means.positions),
@@ -202,8 +216,17 @@ def _used(
         observed.kinds[first],
     )
     if settings.reject is None:
-        return used
-    expected = np.sqrt(used.predicted.var(axis=0, ddof=1) + used.variances)
-    rejected = np.abs(used.values - used.predicted.mean(axis=0)) > settings.reject * expected
+        return used, means_of
+    rejected = np.abs(used.innovations) > settings.reject * used.innovation_std
     fates[rows[rejected[group]]] = "rejected"
-    return None if rejected.all() else replace(used, values=np.where(rejected, np.nan, used.values))
+    used = replace(used, values=np.where(rejected, np.nan, used.values))
+    return None if rejected.all() else (used, means_of)
+
+
+def _statistics(
+    used: Used, after: Float[np.ndarray, "N m"], inflation: Any
+) -> dict[str, Statistics]:
+    """As `da.diagnose` has them, from the predictions `after` the analysis and its inflation."""
+    dfs = after.var(axis=0, ddof=1) / float(inflation) ** 2 / used.variances
+    departures = used.innovations, used.values - after.mean(axis=0)
+    return Sample(*departures, used.innovation_std, used.variances, dfs).by_label(used.kinds)

@@ -23,6 +23,7 @@ from jaxda.offline.report import check_reports, report_names, write_reports
 from jaxda.offline.settings import Settings
 from jaxda.offline.stages import Progress, Stages
 from jaxda.offline.state import State
+from jaxda.run.diagnostics.statistics import Statistics
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,13 @@ class Outcome:
         table: A row for each record, as in `fates.csv`.
         updated: The variables that were analyzed.
         notes: What was taken for what.
+        statistics: Of each kind's departures.
     """
 
     table: pd.DataFrame
     updated: list[str]
     notes: list[str]
+    statistics: dict[str, Statistics]
 
 
 def update_files(
@@ -73,7 +76,7 @@ def update_files(
             run.write(book.drafts, progress)
         write_reports(book.drafts[len(members) :], run.observed.records, table, settings)
         book.commit()
-    return Outcome(table, [*run.state.updated, *run.state.placeless], run.notes)
+    return Outcome(table, [*run.state.updated, *run.state.placeless], run.notes, run.statistics)
 
 
 def _targets(

@@ -1,13 +1,17 @@
 import os
+import re
+import shlex
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
+import jaxda as da
 from jaxda.cli import main
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
@@ -51,6 +55,27 @@ def test_messages_name_options_and_the_options_work(command, capsys):
     assert capsys.readouterr().err == ""
 
 
+def test_the_diagnostics_of_what_was_assimilated(command, capsys):
+    """The members 20, 21 and 22 meet 23 ± 1: b = 2, the gain is a half, and so a = 1."""
+    options = "--dayfirst --where set=x --missing -999 --inflation 1.5 --figure --feedback dart"
+    assert main([*command, *options.split()]) == 0
+    assert "T 1 2 1 2 1 1.414 1 2 2 0.5" in " ".join(capsys.readouterr().out.split())
+    assert Path("new/diagnostics.png").read_bytes().startswith(b"\x89PNG")
+    assert da.io.read_observations("new/obs_seq.final").values.tolist() == [[23.0]]
+
+
+@pytest.mark.parametrize("filter", ["letkf", pytest.param("rhf", marks=pytest.mark.extended)])
+def test_bounds(command, capsys, filter):
+    command += ["--dayfirst", "--where", "set=x", "--missing", "-999", "--filter", filter]
+    assert main([*command, "--bounds", "SST=:22.3"]) == 0
+    new = [xr.load_dataset(f"new/{k}.nc")["sst"].max().item() for k in range(3)]
+    assert 20 < new[0] < new[1] < new[2] <= 22.3
+    assert (new[2] == 22.3) == (filter == "letkf")
+    for word in ("sst=1", "sst=2:1", "salt=0:"):
+        assert main([*command, "--overwrite", "--bounds", word]) == 1
+        assert "--bounds" in capsys.readouterr().err
+
+
 KILLED_WHILE_WRITING = """
 import os, signal, sys
 from jaxda.cli import main
@@ -77,40 +102,31 @@ def test_a_kill_in_the_middle_of_an_update_in_place_damages_nothing(command, tmp
     assert {path: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()} == before
 
 
-def test_real_buoys_improve_ersst_at_withheld_buoys(shared_data, tmp_path, capsys):
-    """The members are each February to April outside 2017; every third buoy is withheld."""
-    buoys = shared_data / "tao_buoy_sst_2017.csv"
-    with xr.open_dataset(shared_data / "ersstv5_2010_2020.nc", mask_and_scale=False) as ersst:
-        dates = ersst["time"].dt
-        ersst.sel(time=dates.month.isin([2, 3, 4]) & (dates.year != 2017)).to_netcdf(
-            tmp_path / "sst.nc"
-        )
-    withheld = sorted(set(pd.read_csv(buoys)["station"]))[::3]
-    command = [
-        "update",
-        tmp_path / "sst.nc",
-        "--member",
-        "time",
-        "--obs",
-        buoys,
-        "--out",
-        tmp_path / "new",
-    ]
-    command += [
-        "--error-std",
-        "0.3",
-        "--half-width",
-        "2000",
-        "--start",
-        "2017-03-01",
-        "--end",
-        "2017-04-01",
-    ]
-    assert main([*map(str, command), "--withhold", *withheld]) == 0
-    rows = pd.read_csv(tmp_path / "new/fates.csv").query("fate == 'withheld'")
-    before, after = (
-        np.sqrt(np.mean((rows["value"] - rows[k]) ** 2)) for k in ("forecast", "analysis")
-    )
-    with capsys.disabled():
-        print(f"\nRMSE of {len(rows)} withheld records: {before:.3f} K before, {after:.3f} K after")
-    assert after < before
+def write_ragged(table, path):
+    """The buoys' records in CF's contiguous ragged layout, as their source has them."""
+    stations = table.groupby("station", sort=False)
+    first, rows = stations.first().reset_index(), pd.concat([own for _, own in stations])
+    variables = {
+        "station": ("timeseries", first["station"].tolist(), {"cf_role": "timeseries_id"}),
+        "longitude": ("timeseries", first["longitude"], {"units": "degrees_east"}),
+        "latitude": ("timeseries", first["latitude"], {"units": "degrees_north"}),
+        "rowSize": ("timeseries", stations.size().to_numpy(), {"sample_dimension": "obs"}),
+        "time": ("obs", pd.to_datetime(rows["time"]).dt.tz_localize(None)),
+        "depth": ("obs", rows["depth"], {"units": "m", "positive": "down"}),
+        "T_25": ("obs", rows["T_25"], {"units": "degree_C", "missing_value": 1e35}),
+        "QT_5025": ("obs", rows["QT_5025"], {"long_name": "Temperature Quality"}),
+    }
+    xr.Dataset(variables, attrs={"featureType": "TimeSeries"}).to_netcdf(path)
+
+
+@pytest.mark.extended
+def test_the_worked_example(shared_data, tmp_path, monkeypatch, capsys):
+    page = (Path(__file__).parents[2] / "docs/worked-example.md").read_text("utf-8")
+    code, line, shown = re.findall(r"^```\w+\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    monkeypatch.chdir(tmp_path)
+    Path("sst.mnmean.nc").symlink_to(shared_data / "ersstv5_2010_2020.nc")
+    write_ragged(pd.read_csv(shared_data / "tao_buoy_sst_2017.csv"), "dsg_timeseries_example.nc")
+    exec(code, {})
+    assert main(shlex.split(line.replace("\\\n", ""))[1:]) == 0
+    printed = capsys.readouterr().out
+    assert " ".join(shown.split()) in " ".join(printed.split()), printed
