@@ -1,6 +1,7 @@
 """`jaxda update` on large ensembles: its memory, its time, and what a kill leaves.
 
-The files go to the system's temporary folder, which needs 13 GB for `large`.
+The files go to the system's temporary folder, which needs 13 GB for `large`. To compare with
+another version, name its source tree in JAXDA_OTHER.
 """
 
 import filecmp
@@ -81,8 +82,8 @@ def growth(other=None):
                     for k in ("new", "other")
                 ]
                 print(
-                    f"  {found[-1][1] / seconds:.2f} x the other's {seconds:.1f} s ({peak:.2f} GB); "
-                    f"they differ by {np.abs(fields[0] - fields[1]).max():.1e}"
+                    f"  {found[-1][1] / seconds:.2f} x the other's {seconds:.1f} s "
+                    f"({peak:.2f} GB); they differ by {np.abs(fields[0] - fields[1]).max():.1e}"
                 )
     size, _, peak = np.subtract(found[1], found[0])
     print(f"Memory grows by {peak / size:.2f} x the added size")
@@ -99,8 +100,8 @@ def large():
             os.remove(f"{path}.copy")
         seconds, peak = cost([*arguments, "--out", f"{folder}/new"])
         print(
-            f"{gigabytes(paths):.1f} GB and 100,000 observations: {peak:.2f} GB and {seconds:.0f} s, "
-            f"{seconds / copying:.0f} x the {copying:.1f} s of copying the files"
+            f"{gigabytes(paths):.1f} GB and 100,000 observations: {peak:.2f} GB and "
+            f"{seconds:.0f} s, {seconds / copying:.0f} x the {copying:.1f} s of copying the files"
         )
 
 
@@ -110,8 +111,9 @@ def curved():
         with tempfile.TemporaryDirectory() as folder:
             arguments = write_case(folder, 1, 1000, 1000, 5000, shear=shear, half_width=100)[1]
             seconds.append(cost([*arguments, "--out", f"{folder}/new"])[0])
+    straight, sheared = seconds
     print(
-        f"A million curved cells take {seconds[1] / seconds[0]:.2f} x a straight grid's {seconds[0]:.1f} s"
+        f"A million curved cells take {sheared / straight:.2f} x the {straight:.1f} s of straight"
     )
 
 
@@ -149,7 +151,7 @@ def kills(count=10):
 
 
 def main():
-    growth()
+    growth(os.environ.get("JAXDA_OTHER"))
     curved()
     large()
     kills()

@@ -83,12 +83,32 @@ OCEAN = "s: z eta: zeta depth: h depth_c: hc"
     [
         ("ocean_sigma_coordinate", "sigma: z eta: zeta depth: h", "depth (m)", -S * (H + ETA)),
         ("ocean_s_coordinate_g1", f"{OCEAN} C: C", "depth (m)", -G1 * (1 + ETA / H)),
-        ("ocean_s_coordinate_g2", f"{OCEAN} C: C", "depth (m)", -(ETA + H) * (HC * S + H * C) / (HC + H)),
-        ("ocean_s_coordinate", f"{OCEAN} a: a b: b", "depth (m)", -(ETA + HC) * S - (H - HC) * SONG),
-        ("atmosphere_hybrid_sigma_pressure_coordinate", "ap: ap b: bs ps: ps", "level (hPa)", 100 - 990 * C),
-        ("atmosphere_hybrid_height_coordinate", "a: top b: bs orog: h", "level (km)", 3 * S + 3 - 0.2 * C),
+        (
+            "ocean_s_coordinate_g2",
+            f"{OCEAN} C: C",
+            "depth (m)",
+            -(ETA + H) * (HC * S + H * C) / (HC + H),
+        ),
+        (
+            "ocean_s_coordinate",
+            f"{OCEAN} a: a b: b",
+            "depth (m)",
+            -(ETA + HC) * S - (H - HC) * SONG,
+        ),
+        (
+            "atmosphere_hybrid_sigma_pressure_coordinate",
+            "ap: ap b: bs ps: ps",
+            "level (hPa)",
+            100 - 990 * C,
+        ),
+        (
+            "atmosphere_hybrid_height_coordinate",
+            "a: top b: bs orog: h",
+            "level (km)",
+            3 * S + 3 - 0.2 * C,
+        ),
     ],
-)  # fmt: skip
+)
 def test_parametric_levels_follow_the_conventions(forecast, standard, terms, header, levels):
     variables = {"h": (YX, H + 10 * (X - 1)), "zeta": (YX, ETA * ONES), "hc": HC, "a": 3, "b": 0.4}
     variables |= {"C": ("z", C), "bs": ("z", -C), "ps": (YX, 99e3 * ONES, {"units": "Pa"})}
