@@ -1,5 +1,7 @@
 """Neighbor search on the host, by k-d tree, in memory linear in the number of points."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
@@ -34,7 +36,10 @@ def within(
     A source at NaN is nowhere.
     """
     centers, radii = _enclose(patches)
-    return _in_balls(centers, radii + radius, sources, periods)
+    table = _in_balls(centers, radii + radius, sources, periods)
+    for part, gaps in _gaps_to_boxes(patches, table, sources, periods):
+        table[part][np.linalg.norm(gaps, axis=2) > radius * (1 + 1e-9)] = len(sources)
+    return _trimmed(table, len(sources))
 
 
 def within_cylinder(
@@ -51,17 +56,33 @@ def within_cylinder(
     radii, spans = (radii + radius) * (1 + 1e-9), (spans + radius) * (1 + 1e-9)
     balls = np.c_[centers, middles], np.hypot(radii, spans)
     table = _in_balls(*balls, sources, np.append(periods, 0))
-    rows = max(1, 2**20 // table.shape[1])
-    for part in (slice(start, start + rows) for start in range(0, len(table), rows)):
-        gaps = sources.take(table[part], axis=0, mode="clip") - balls[0][part, None]
-        gaps[..., :-1] -= periods * np.round(gaps[..., :-1] / np.where(periods > 0, periods, 1))
-        is_far = np.linalg.norm(gaps[..., :-1], axis=2) > radii[part, None]
-        table[part][is_far | (np.abs(gaps[..., -1]) > spans[part, None])] = len(sources)
+    for part, gaps in _gaps_to_boxes(patches, table, sources, np.append(periods, 0)):
+        reach = np.maximum(np.linalg.norm(gaps[..., :-1], axis=2), gaps[..., -1])
+        table[part][reach > radius * (1 + 1e-9)] = len(sources)
     if np.isnan(sources[:, -1]).any():
         columns = np.where(np.isnan(sources[:, -1:]), sources[:, :-1], np.nan)
-        table = np.hstack([table, _in_balls(centers, radii, columns, periods)])
+        table = np.hstack([table, within(patches[..., :-1], radius, columns, periods)])
+    return _trimmed(table, len(sources))
+
+
+def _gaps_to_boxes(
+    patches: Float[np.ndarray, "patches P e"],
+    table: Int[np.ndarray, "patches K"],
+    sources: Float[np.ndarray, "m e"],
+    periods: Float[np.ndarray, " e"],
+) -> Iterator[tuple[slice, Float[np.ndarray, "rows K e"]]]:
+    """Some rows at a time: how far each source lies outside its patch's box, along each axis."""
+    rows = max(1, 2**20 // table.shape[1])
+    for part in (slice(start, start + rows) for start in range(0, len(table), rows)):
+        low, high = patches[part].min(1)[:, None], patches[part].max(1)[:, None]
+        gaps = sources.take(table[part], axis=0, mode="clip") - (low + high) / 2
+        gaps -= periods * np.round(gaps / np.where(periods > 0, periods, 1))
+        yield part, np.maximum(np.abs(gaps) - (high - low) / 2, 0)
+
+
+def _trimmed(table: Int[np.ndarray, "patches K"], padding: int) -> Int[np.ndarray, "patches k"]:
     table.sort(axis=1)
-    return table[:, : max(1, (table < len(sources)).sum(1).max())]
+    return table[:, : max(1, (table < padding).sum(1).max())]
 
 
 def _enclose(
