@@ -16,7 +16,8 @@ from jaxda.core.flat import FlatSystem, Linear, linearize, readings_of, stencil_
 from jaxda.core.operators import Select, call_user
 from jaxda.core.priors import split_members
 from jaxda.core.space.interpolate import Interpolate
-from jaxda.core.time.cycle import Cycle
+from jaxda.core.time.cycle import Cycle, observed_in
+from jaxda.linalg.products import product
 from jaxda.linalg.rounding import Rounding
 
 LEGS = 4  # the way to a member is taken in so many legs, each about a standard deviation at most
@@ -50,7 +51,7 @@ class Measurement(eqx.Module):
                 f"`cycle.values` has shape {jnp.shape(cycle.values)}, but one cycle has a vector "
                 "of them. Take a row of `obs.cycles()`, or pass it to `jax.lax.scan`."
             )
-        observed = ~jnp.isnan(cycle.values)
+        observed = observed_in(cycle)
         if isinstance(model.system.observe, Interpolate):
             observed &= stencil_of(model, cycle).inside
         error = functools.partial(model.obs_error, cycle, len(observed))
@@ -102,6 +103,9 @@ class Measurement(eqx.Module):
 
     def linearize(self, x: Float[Array, " n"]) -> tuple[Float[Array, " m"], Linear]:
         """The innovation at `x`, and the tangent-linear observation operator there."""
+        if eqx.is_array(H := self.model.system.observe):  # as XLA runs a mapped product slowly
+            predicted, H = self.predict(x), jnp.where(self.observed[:, None], H, 0)
+            return self.innovation(predicted), functools.partial(product, H)
         predicted, tangent = linearize(self.predict, x)
         if not has_linear_operator(self):  # a sensor that is there must have a derivative
             slope = linearize(lambda x: self.model.observe(x, self.cycle), x)[1](jnp.ones_like(x))

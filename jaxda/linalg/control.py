@@ -26,6 +26,18 @@ def _batch_max_vmap(size: int, batched: list[bool], values: Array) -> tuple[Arra
     return batch_max(jnp.max(values, initial=0)), False
 
 
+@custom_vmap
+def batch_mask(mask: Bool[Array, "*shape"]) -> tuple[Bool[Array, "*shape"], Bool[Array, ""]]:
+    """A mask, and a constant True; under `vmap`, one mask for the batch, and whether all have it."""
+    return mask, jnp.array(True)
+
+
+@batch_mask.def_vmap
+def _batch_mask_vmap(size: int, batched: list[bool], masks: Array) -> tuple[tuple, tuple]:
+    mask, outer_agree = batch_mask(masks.any(0))
+    return (mask, outer_agree & ~batch_max(jnp.any(masks != mask[None]))), (False, False)
+
+
 def converge(
     unfinished: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], state: T, most: int
 ) -> T:

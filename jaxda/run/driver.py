@@ -22,6 +22,7 @@ from jaxda.core.system import System
 from jaxda.core.time.cycle import Cycle, Rows, unless_idle
 from jaxda.filters.departures import departures
 from jaxda.filters.inflation import warn_of_runaway_spread
+from jaxda.filters.kalman.kf import KF
 from jaxda.filters.protocol import AbstractFilter
 from jaxda.filters.start import PriorLike, Start, resolve_start
 from jaxda.run.adapters import UNSPLIT, Adapter, adapted
@@ -31,7 +32,7 @@ from jaxda.run.labeled import Labels
 from jaxda.run.progress import progress_bar, reporter
 from jaxda.run.result import Result
 from jaxda.run.saving import STANDARD, Saving
-from jaxda.run.scan import scan_cycles
+from jaxda.run.scan import scan_cycles, sharing_gaps
 
 DEPARTURES = "for the diagnostics"  # the entry of `result.saved` that holds them
 
@@ -117,12 +118,15 @@ class Run:
     ) -> Scanned:
         """The compiled loop over `rows`, which may be any part of the run's."""
         arguments = (self.adapter.shared(), self.system, state, rows, reject)
-        label, length = type(self.adapter.filter).__name__, len(rows.stacked.dt)
+        filter, length = self.adapter.filter, len(rows.stacked.dt)
+        # The KF's covariance depends on the values by their gaps alone, unless some are rejected.
+        is_plain = type(filter) is KF and reject is None and self.obs.offsets is None
+        may_share_gaps = is_plain and is_traced(rows.stacked.values)
         with (
             own_exceptions(self.system) as wait,
-            progress_bar(progress, label, length, arguments) as bar,
+            progress_bar(progress, type(filter).__name__, length, arguments) as bar,
         ):
-            arguments += (bar, self.start.layout, self.mesh, options)
+            arguments += (bar, self.start.layout, self.mesh, options, may_share_gaps)
             return wait(call_on(self.mesh, _loop, arguments, lambda s: s.state.estimate.members))
 
     def result(
@@ -171,6 +175,7 @@ def _loop(
     layout: Layout,
     mesh: Mesh | None,
     options: Options,
+    may_share_gaps: bool,
 ) -> Scanned:
     rows = cast(rows, precision_of(state.mean))
     filter, system, state = adapter.prepared(system, state, rows.stacked.values.shape[1])
@@ -195,9 +200,10 @@ def _loop(
         rounding = rounding_share(filter, system, forecast, cycle, info)
         return analysis, Outputs(record, options.saving.trim(info), rejected, finite, rounding)
 
-    state, outputs = scan_cycles(
-        step, state, rows.stacked, checkpoint=options.checkpoint, report=reporter(bar)
-    )
+    def loop(cycles: Cycle) -> tuple[Any, Outputs]:
+        return scan_cycles(step, state, cycles, checkpoint=options.checkpoint, report=reporter(bar))
+
+    state, outputs = sharing_gaps(loop, rows.stacked) if may_share_gaps else loop(rows.stacked)
     if mesh is not None:  # so that every process can read them
         outputs = jax.tree.map(lambda leaf: shard(mesh, leaf, None), outputs)
     total = outputs.info.log_likelihood.sum()

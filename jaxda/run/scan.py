@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
+from jaxda.core.time.cycle import Cycle, MaskedCycle, observed_in
+from jaxda.linalg.control import batch_mask
 from jaxda.linalg.dense.symmetric import EIGENPAIRS
 
 _BY_NAME = jax.checkpoint_policies.save_only_these_names(EIGENPAIRS)
@@ -72,6 +74,20 @@ def scan_cycles(
     if block > 1:
         outputs = jax.tree.map(lambda a: a.reshape(blocks * block, *a.shape[2:])[:length], outputs)
     return eqx.combine(state, fixed), outputs
+
+
+def sharing_gaps(loop: Callable[[Cycle], PyTree], cycles: Cycle) -> PyTree:
+    """`loop(cycles)`. Under `vmap`, series with the same gaps share all that depends on no value.
+
+    The branch is around the whole loop, since one inside would map the loop's carry. The loop is
+    traced once, and where the values are not mapped the compiler keeps one side alone.
+    """
+    masked, own = (
+        eqx.filter_jit(lambda mask: loop(MaskedCycle.of(cycles, mask))),
+        observed_in(cycles),
+    )
+    common, agree = batch_mask(own)
+    return jax.lax.cond(agree, lambda: masked(common), lambda: masked(own))
 
 
 def _block_length(length: int) -> int:

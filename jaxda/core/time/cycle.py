@@ -7,7 +7,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxda.core.base.host import is_traced
 
@@ -52,6 +52,23 @@ class Cycle(eqx.Module):
     offsets: Float[Array, " m"] | None = None
     stops: int = eqx.field(static=True, default=0)
     carried: PyTree = None
+
+
+class MaskedCycle(Cycle):
+    """A cycle that holds its mask apart from its values, so that `vmap` may map those alone."""
+
+    observed: Bool[Array, " m"] = eqx.field(kw_only=True)
+
+    @classmethod
+    def of(cls, cycle: Cycle, observed: Bool[Array, "*T m"]) -> "MaskedCycle":
+        """`cycle`, whose values are NaN just where they are not `observed`."""
+        fields = {field.name: getattr(cycle, field.name) for field in dataclasses.fields(cycle)}
+        return cls(**fields, observed=observed)
+
+
+def observed_in(cycle: Cycle) -> Bool[Array, "*T m"]:
+    """Which of the cycle's values are there."""
+    return cycle.observed if isinstance(cycle, MaskedCycle) else ~jnp.isnan(cycle.values)
 
 
 class Rows(eqx.Module):
