@@ -28,7 +28,7 @@ def _batch_max_vmap(size: int, batched: list[bool], values: Array) -> tuple[Arra
 
 @custom_vmap
 def batch_mask(mask: Bool[Array, "*shape"]) -> tuple[Bool[Array, "*shape"], Bool[Array, ""]]:
-    """A mask, and a constant True; under `vmap`, one mask for the batch, and whether all have it."""
+    """A mask and a constant True; under `vmap`, one mask for the batch and whether all have it."""
     return mask, jnp.array(True)
 
 
