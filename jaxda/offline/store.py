@@ -24,6 +24,7 @@ class Blocks:
     Attributes:
         wet: Which cells those are.
         cells: Each block's. The last block is padded with the last cell.
+        slots: For each cell of the mesh, its index in the flattened `cells`, or -1.
     """
 
     def __init__(self, mesh: Mesh, wet: Bool[np.ndarray, " cells"], most: int) -> None:
@@ -38,6 +39,8 @@ class Blocks:
         else:
             order = _in_strips(wet.reshape(mesh.shape[0], -1), self.size)
         self.cells = np.pad(order, (0, -self.count % self.size), "edge").reshape(-1, self.size)
+        self.slots = np.full(mesh.size, -1)
+        self.slots[order] = np.arange(self.count)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -143,10 +146,8 @@ class Store:
     ) -> Float[np.ndarray, "N n"]:
         """Each member's values at some elements of the flattened field."""
         blocks = self.blocks[field.mesh]
-        slots = np.full(field.mesh.size, -1)
-        slots[blocks.cells.ravel()[: blocks.count]] = np.arange(blocks.count)
         layer, cell = np.divmod(elements, field.mesh.size)
-        block, slot = np.divmod(slots[cell], blocks.size)
+        block, slot = np.divmod(blocks.slots[cell], blocks.size)
         values = np.full((len(self._members), len(elements)), np.nan, field.dtype)
         order = np.argsort(block, kind="stable")
         numbers, starts = np.unique(block[order], return_index=True)
@@ -160,11 +161,12 @@ class Store:
     ) -> Float[np.ndarray, "layers cells"]:
         """Some layers of one member, on the whole mesh."""
         blocks = self.blocks[field.mesh]
-        values = np.full((len(layers), field.mesh.size), np.nan, field.dtype)
-        for block, cells in enumerate(blocks.cells):
-            part = self._read(field, block, index, layers.start, (len(layers),))
-            values[:, cells[: blocks.filled(block)]] = part[:, : blocks.filled(block)]
-        return values
+        parts = [
+            self._read(field, block, index, layers.start, (len(layers),))
+            for block in range(len(blocks))
+        ]
+        dry = np.full((len(layers), 1), np.nan, field.dtype)
+        return np.concatenate([*parts, dry], axis=1).take(blocks.slots, axis=1)
 
     def _read(
         self, field: GriddedField, block: int, member: int, layer: int, shape: tuple[int, ...]

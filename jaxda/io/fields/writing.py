@@ -24,9 +24,13 @@ def write_values(
         return 0
     variable.set_auto_maskandscale(False)
     key = tuple(where.get(dim, slice(None)) for dim in dims) or ...
-    stored = np.array(variable[key])
+    stored = np.require(variable[key], requirements="W")
     attrs = {name: variable.getncattr(name) for name in variable.ncattrs()}
-    stored[new], clipped = _packed(values[new].astype(float), stored.dtype, attrs)
+    is_packed = stored.dtype.kind != "f" or {"scale_factor", "add_offset"} & set(attrs)
+    if is_packed or np.isfinite(valid_range(attrs, attrs)).any():
+        stored[new], clipped = _packed(values[new].astype(float), stored.dtype, attrs)
+    else:
+        stored, clipped = np.where(new, values, stored), 0
     variable[key] = stored
     return clipped
 

@@ -51,6 +51,7 @@ class Sample(NamedTuple):
     variances: Float[ArrayLike, "*shape"]
     dfs: Float[ArrayLike, "*shape"]
 
+    @eqx.filter_jit
     def pooled(
         self, axis: int | tuple[int, ...] = -1, where: Bool[ArrayLike, "..."] = True
     ) -> Statistics:
