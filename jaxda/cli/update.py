@@ -123,7 +123,7 @@ def update(
     average: bool = True,
     withhold: Words = None,
     dtype: Literal["float32", "float64"] = "float64",
-    block_size: float = 2.0,
+    block_size: float = 0.7,
     feedback: Annotated[
         list[Literal["dart", "ioda"]] | None, Parameter(consume_multiple=True, negative=())
     ] = None,

@@ -39,7 +39,7 @@ class Settings:
     reject: float | None = None
     seed: int = 0
     dtype: Literal["float32", "float64"] = "float64"
-    block_size: float = 2.0
+    block_size: float = 0.7
     feedback: tuple[str, ...] = ()
     figure: bool = False
     overwrite: bool = False
