@@ -168,8 +168,8 @@ def update(
         progress: Show it. Default: once the work has lasted a while.
         overwrite: Replace files that exist.
     """
+    from jaxda.io.disk.journal import JOURNAL
     from jaxda.offline.fates import Selection, summary
-    from jaxda.offline.journal import JOURNAL
     from jaxda.offline.report import TABLE
     from jaxda.offline.settings import Settings
     from jaxda.offline.update import update_files
@@ -189,7 +189,7 @@ def update(
                 *_keywords(reading or Reading()),
                 member=member,
                 variables=variables,
-                mask=None if mask is None else list(filter(None, mask)),
+                mask=None if mask is None else [name for name in mask if name],
                 land=land,
                 observes=_observes(observes),
                 predicted=predicted,

@@ -2,13 +2,13 @@
 
 import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import IO, Any, Self
+from dataclasses import replace
+from typing import IO, Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from jaxda.core.base.host import HostArray
@@ -22,48 +22,12 @@ from jaxda.filters.ensemble.base import AbstractEnsembleFilter
 from jaxda.filters.ensemble.etkf import AbstractTransformFilter
 from jaxda.localization.neighbors import find_neighbors
 from jaxda.localization.tables import Tables
+from jaxda.offline.used import Used
 from jaxda.run.analyze import analyzed
 
 Leaves = dict[str, np.ndarray]
 Places = tuple[Float[np.ndarray, "sites d"], Float[np.ndarray, " sites"] | None]
 """Positions, which are NaN for padding, and z if the taper is vertical."""
-
-
-@dataclass(frozen=True)
-class Used:
-    """The m observations that enter the analysis."""
-
-    predicted: Float[np.ndarray, "N m"]
-    values: Float[np.ndarray, " m"]
-    variances: Float[np.ndarray, " m"]
-    positions: Float[np.ndarray, "m d"]
-    heights: Float[np.ndarray, " m"] | None
-    kinds: np.ndarray
-
-    @property
-    def innovations(self) -> Float[np.ndarray, " m"]:
-        """O − B."""
-        return self.values - self.predicted.mean(axis=0)
-
-    @property
-    def innovation_std(self) -> Float[np.ndarray, " m"]:
-        """What the members and the errors let one expect of those."""
-        return np.sqrt(self.predicted.var(axis=0, ddof=1) + self.variances)
-
-    def take(self, rows: Int[np.ndarray, " k"], kinds: Sequence[str] = ()) -> Self:
-        """Some of them, and after those a missing one of each of the `kinds`."""
-
-        def padded(array: np.ndarray, fill: float = np.nan) -> np.ndarray:
-            return np.concatenate([array[rows], np.full((len(kinds), *array.shape[1:]), fill)])
-
-        return type(self)(
-            np.pad(self.predicted[:, rows], ((0, 0), (0, len(kinds)))),
-            padded(self.values),
-            padded(self.variances, 1),
-            padded(self.positions),
-            None if self.heights is None else padded(self.heights),
-            np.concatenate([self.kinds[rows], np.array(kinds, object)]),
-        )
 
 
 class Analysis:

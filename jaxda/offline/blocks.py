@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxda.core.base.errors import warn
 from jaxda.core.space.metric import Metric
 from jaxda.io.fields.levels import Levels
 from jaxda.io.fields.mesh import GriddedField
@@ -24,6 +25,26 @@ class Group(NamedTuple):
     levels: Levels | None
 
 
+class Bounds:
+    """Clips the analysis, and notes where the forecast was already out of bounds."""
+
+    def __init__(self, pairs: Mapping[str, tuple[float, float]]) -> None:
+        self.pairs, self._strays = pairs, dict[str, float]()
+
+    def clipped(self, new: Leaves, forecast: Leaves, gaps: Leaves) -> Leaves:
+        """A block's `new` values within their bounds."""
+        for name in self.pairs.keys() & forecast.keys():
+            (low, high), values = self.pairs[name], forecast[name][:, ~gaps[name]]
+            if (strays := values[(values < low) | (values > high)]).size:
+                self._strays[name] = strays[0]
+        return new | {k: np.clip(new[k], *pair) for k, pair in self.pairs.items() if k in new}
+
+    def report(self) -> None:
+        """Warn of those forecasts."""
+        for name, value in self._strays.items():
+            warn(f"The forecast of {name!r} has values beyond its `bounds`, such as {value:.9g}.")
+
+
 def groups_of(state: State, heights: Heights | None) -> list[Group]:
     """The updated fields, by their sites."""
     found, levels = defaultdict(list), {} if heights is None else heights.levels
@@ -39,7 +60,7 @@ def analyze_group(
     own: Group,
     surface: float | None,
     placeless: Leaves,
-    bounds: Mapping[str, tuple[float, float]],
+    bounds: Bounds,
 ) -> Iterator[Leaves]:
     """Replace a group's blocks in the store by their analysis, with NaN where nothing changed.
 
@@ -64,7 +85,7 @@ def analyze_group(
     layers = {field.name: field.depth // count for field in own.fields}
     for block, analyze in enumerate(analysis.plan(layers, placeless, len(blocks), places)):
         stored, leaves, gaps = {}, {}, {}
-        analyze = analyze or (dict if bounds else None)
+        analyze = analyze or (dict if bounds.pairs else None)
         for field in own.fields:
             stored[field.name] = values = store.read(field, block)
             if analyze is not None:
@@ -73,7 +94,7 @@ def analyze_group(
                 gaps[field.name] = store.gaps(values)
                 values[:, gaps[field.name]] = 0
         new = {} if analyze is None else analyze(leaves)
-        new |= {name: np.clip(new[name], *pair) for name, pair in bounds.items() if name in new}
+        new = bounds.clipped(new, leaves, gaps)
         for field in own.fields:
             name, view = field.name, by_site(field, stored[field.name])
             view[...] = np.nan

@@ -63,8 +63,6 @@ def read_observed(paths: Sequence[Path], settings: Settings) -> Observed:
     files = np.repeat(np.array(list(map(str, paths)), object), [len(own) for own in fates])
     observed = Observed(_joined(paths, parts), np.concatenate(added), np.concatenate(fates), files)
     withhold(observed.records, observed.fates, settings.selection.withhold)
-    if len(paths) > 1:
-        _mark_repeats(observed)
     return observed
 
 
@@ -152,11 +150,19 @@ def _joined(paths: Sequence[Path], parts: list[Records]) -> Records:
     )
 
 
-def _mark_repeats(observed: Observed) -> None:
-    """Of a record that several files hold, keep the first file's."""
+def mark_repeats(observed: Observed, measured: np.ndarray) -> None:
+    """Of a record that several files hold, keep the first file's.
+
+    The records are in the members' units, and `measured` says of what. Numbers count as equal to
+    five digits, since one file may hold them in single precision or in another unit.
+    """
     records, rows = observed.records, np.flatnonzero(observed.fates == "assimilated")
-    keys = [observed.kinds, records.times, records.values, *np.asarray(records.positions).T]
-    keys += [] if records.levels is None else [records.levels]
+    positions = np.array(records.positions)
+    if records.sensors.on_sphere:
+        positions[:, 1] %= 360
+    keys = [measured, records.times, *np.round(positions, 4).T]
+    for numbers in [records.values] + ([] if records.levels is None else [records.levels]):
+        keys.append(np.char.mod("%.5g", numbers))
     files = pd.Series(observed.files[rows])
     firsts = files.groupby([key[rows] for key in keys], sort=False, dropna=False).transform("first")
     observed.fates[rows[np.asarray(files != firsts)]] = "repeat"

@@ -3,34 +3,31 @@
 import shutil
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import equinox as eqx
 import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float
 
 from jaxda.core.base.errors import warn
 from jaxda.filters.ensemble.base import AbstractEnsembleFilter
 from jaxda.io.cells.messages import counted
 from jaxda.io.cells.names import look_up
 from jaxda.io.fields.writing import write_values
-from jaxda.io.tables.gather import average
-from jaxda.offline.analysis import Analysis, Places, Used
-from jaxda.offline.blocks import analyze_group, analyze_predictions, groups_of
-from jaxda.offline.fates import fate_table, groups
-from jaxda.offline.observed import Observed
+from jaxda.offline.analysis import Analysis, Places
+from jaxda.offline.blocks import Bounds, analyze_group, analyze_predictions, groups_of
+from jaxda.offline.fates import fate_table
+from jaxda.offline.observed import Observed, mark_repeats
 from jaxda.offline.operator import Operator, placed, read_predicted
-from jaxda.offline.report import TABLE
 from jaxda.offline.settings import Settings
 from jaxda.offline.state import State
 from jaxda.offline.store import Store
+from jaxda.offline.used import Used, choose, review
 from jaxda.offline.vertical import Heights
-from jaxda.run.diagnostics.statistics import Sample, Statistics
+from jaxda.run.diagnostics.statistics import Statistics
 
 Progress = Callable[[str, int], Callable[[], None]]
 """Begins a stage of some steps, and gives the function that counts one as done."""
@@ -70,6 +67,9 @@ class Stages:
             self._predicted = read_predicted(settings.predicted, *shape)
         for mesh in meshes if taper is not None else ():
             observed = placed(observed, mesh)
+        self._measured = observed.kinds if self._operator is None else self._operator.measured
+        if observed.files[0] != observed.files[-1]:
+            mark_repeats(observed, self._measured)
         self.observed, self._metric = observed, meshes[0].metric
         names = [*state.updated, *state.placeless]
         self._filter = _resolved(settings.filter, observed, names)
@@ -99,17 +99,16 @@ class Stages:
         def places(rows: np.ndarray) -> Places:
             return positions[rows], None if z is None else z[rows]
 
-        if (found := _used(observed, forecast, z, self._settings)) is not None:
+        if (found := choose(observed, forecast, z, self._settings)) is not None:
             used, means_of = found
             analysis = self._analyze_fields(used, progress)
             if operator is not None:
                 after = operator.analysis(store)
             else:
                 after = analyze_predictions(analysis, forecast, places, self._metric, self._size)
-            self.statistics = _statistics(used, means_of(after), self._filter.inflation)
-        measured = observed.kinds if operator is None else operator.measured
+            self.statistics = review(used, means_of(after), self._filter)
         table = fate_table(
-            observed.records, measured, observed.variances, forecast, after, observed.fates
+            observed.records, self._measured, observed.variances, forecast, after, observed.fates
         )
         if observed.files[0] != observed.files[-1]:
             table["file"] = observed.files
@@ -133,12 +132,14 @@ class Stages:
         )
         surface = None if self._heights is None else self._heights.surface
         gaps = {name: np.isnan(own.values).any(axis=0) for name, own in state.placeless.items()}
+        bounds = Bounds(self._bounds)
         for own in found:
             waiting = state.placeless if own is found[0] else {}
             placeless = {k: np.where(gaps[k], 0, v.values) for k, v in waiting.items()}
-            for new in analyze_group(analysis, store, own, surface, placeless, self._bounds):
+            for new in analyze_group(analysis, store, own, surface, placeless, bounds):
                 self._changes |= {k: np.where(gaps[k], np.nan, v) for k, v in new.items()}
                 advance()
+        bounds.report()
         return analysis
 
     def write(self, drafts: Sequence[Path], progress: Progress) -> None:
@@ -183,50 +184,3 @@ def _resolved(
         bounds = {look_up(name, names, "bounds"): pair for name, pair in bounds.items()}
         filter = eqx.tree_at(lambda own: own.bounds, filter, bounds)
     return filter
-
-
-def _used(
-    observed: Observed, forecast: Float[np.ndarray, "N n"], z: np.ndarray | None, settings: Settings
-) -> tuple[Used, Callable[[np.ndarray], Float[np.ndarray, "N m"]]] | None:
-    """The means that enter the analysis, if any, and the function that takes them of predictions.
-
-    It settles the other records' fates.
-    """
-    fates = observed.fates
-    outside = np.isin(fates, ["assimilated", "withheld"]) & np.isnan(forecast[0])
-    fates[outside] = "outside domain"
-    if outside.any():
-        warn(f"Left out {counted(outside.sum(), 'observation')} outside the domain; see {TABLE}.")
-    if not len(rows := np.flatnonzero(fates == "assimilated")):
-        warn(f"No observation is left to assimilate, so the members are unchanged; see {TABLE}.")
-        return None
-    group = groups(records := observed.records.take(rows), settings.selection)
-    means = average(replace(records, levels=None if z is None else z[rows]), group)
-    first, counts = rows[np.unique(group, return_index=True)[1]], np.bincount(group)
-
-    def means_of(predicted: Float[np.ndarray, "N n"]) -> Float[np.ndarray, "N m"]:
-        return np.array([np.bincount(group, member[rows]) / counts for member in predicted])
-
-    used = Used(
-        means_of(forecast),
-        means.values,
-        observed.added[first] + means.variances,
-        np.asarray(means.positions),
-        means.levels,
-        observed.kinds[first],
-    )
-    if settings.reject is None:
-        return used, means_of
-    rejected = np.abs(used.innovations) > settings.reject * used.innovation_std
-    fates[rows[rejected[group]]] = "rejected"
-    used = replace(used, values=np.where(rejected, np.nan, used.values))
-    return None if rejected.all() else (used, means_of)
-
-
-def _statistics(
-    used: Used, after: Float[np.ndarray, "N m"], inflation: Any
-) -> dict[str, Statistics]:
-    """As `da.diagnose` has them, from the predictions `after` the analysis and its inflation."""
-    dfs = after.var(axis=0, ddof=1) / float(inflation) ** 2 / used.variances
-    departures = used.innovations, used.values - after.mean(axis=0)
-    return Sample(*departures, used.innovation_std, used.variances, dfs).by_label(used.kinds)

@@ -15,9 +15,9 @@ import pandas as pd
 
 from jaxda.core.base.checks import as_setting
 from jaxda.io.cells.messages import listing
+from jaxda.io.disk.journal import checksum, journal
 from jaxda.io.disk.netcdf import is_netcdf
 from jaxda.io.fields.members import open_members
-from jaxda.offline.journal import checksum, journal
 from jaxda.offline.observed import read_observed
 from jaxda.offline.report import check_reports, report_names, write_reports
 from jaxda.offline.settings import Settings
@@ -63,7 +63,7 @@ def update_files(
     sources = {path.resolve() for path in members}
     in_place = [path for path in targets if path.resolve() in sources]
     with ExitStack() as stack:
-        marks = _marks(inputs, [path.relative_to(out) for path in targets], settings)
+        marks = _marks(observations, [path.relative_to(out) for path in targets], settings)
         book = stack.enter_context(journal(out, targets, in_place, marks))
         if book.resume(settings.overwrite):
             return None
@@ -107,18 +107,20 @@ def _targets(
     return targets
 
 
-def _marks(inputs: Sequence[Path], names: Sequence[Path], settings: Settings) -> dict[str, str]:
-    """Checksums of which observations go into which variables, and of all that shapes the files."""
-    chosen = [
-        sorted(map(checksum, inputs)),
-        settings.selection,
-        settings.reading,
-        settings.variables,
-    ]
+def _marks(
+    observations: Sequence[Path], names: Sequence[Path], settings: Settings
+) -> dict[str, str]:
+    """Checksums of what is taken from each observation file, and of all that shapes the output."""
+
+    def digest(parts: list) -> str:
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+    choice = settings.selection, settings.reading, settings.variables
+    chosen = sorted(digest([checksum(path), choice]) for path in observations)
     leaves = [
         (str(k), np.asarray(v).tolist()) for k, v in jax.tree.leaves_with_path(settings.filter)
     ]
-    neutral = {"filter": None, "predicted": None, "block_size": 0, "overwrite": True}
-    rest = [replace(settings, **neutral), type(settings.filter).__name__, leaves, names]
-    texts = {"observations": repr(chosen), "command": repr([chosen, rest])}
-    return {key: hashlib.sha256(text.encode()).hexdigest() for key, text in texts.items()}
+    predicted = settings.predicted and checksum(settings.predicted)
+    rest = replace(settings, filter=None, predicted=predicted, block_size=0, overwrite=True)
+    command = [chosen, rest, type(settings.filter).__name__, leaves, names]
+    return {"observations": " ".join(chosen), "command": digest(command)}

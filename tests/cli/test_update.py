@@ -76,6 +76,27 @@ def test_bounds(command, capsys, filter):
         assert "--bounds" in capsys.readouterr().err
 
 
+def test_a_named_mask_a_record_in_two_files_and_slips(command, capsys):
+    for k in range(3):
+        member = xr.load_dataset(f"{k}.nc").assign(water=(("lat", "lon"), [[1, 1], [1, 0]]))
+        member["sst"].attrs["units"] = "degC"
+        member.to_netcdf(f"{k}.nc")
+    Path("obs.csv").write_text("lat,lon,sst (degC)\n3,3,23.1")
+    Path("again.csv").write_text("lat,lon,sst (K)\n3,-357,296.25")
+    Path("kelvin.csv").write_text("lat,lon,sst\n3,3,296.25")
+    assert main([*command, "--obs", "again.csv", "--mask", "water"]) == 0
+    assert pd.read_csv("new/fates.csv")["fate"].tolist() == ["assimilated", "repeat"]
+    assert np.allclose(xr.load_dataset("new/1.nc")["sst"], [[22.05, 22.05], [22.05, 21]])
+    for options, warning in [
+        ("--obs kelvin.csv", "over 20 standard deviations"),
+        ("--bounds sst=273:310", "values beyond its `--bounds`, such as 20"),
+        ("--half-width 2", "narrower than the grid"),
+    ]:
+        capsys.readouterr()
+        assert main([*command, "--overwrite", *options.split()]) == 0
+        assert warning in capsys.readouterr().err
+
+
 KILLED_WHILE_WRITING = """
 import os, signal, sys
 from jaxda.cli import main

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxda.offline.journal import DRAFTS, JOURNAL, journal
+from jaxda.io.disk.journal import DRAFTS, JOURNAL, journal
 
 
 class Killed(BaseException):
@@ -75,9 +75,13 @@ def test_a_new_forecast_and_new_observations_are_analyzed(tmp_path):
     assert update(tmp_path, sources) and not update(tmp_path, sources)
     with pytest.raises(ValueError, match="already holds an analysis of these observations"):
         update(tmp_path, sources, "another half-width")
-    assert update(tmp_path, sources, "d", "other observations")
+    with pytest.raises(ValueError, match="or of some of them"):
+        update(tmp_path, sources, "d", "o more")
+    assert update(tmp_path, sources, "d", "other")
     assert sources[0].read_text() == "a++"
-    assert update(tmp_path, forecast(tmp_path), "d", "other observations")
+    with pytest.raises(ValueError, match="or of some of them"):
+        update(tmp_path, sources)
+    assert update(tmp_path, forecast(tmp_path), "d", "o other")
     assert sources[0].read_text() == "a+"
 
 

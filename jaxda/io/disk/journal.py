@@ -34,7 +34,7 @@ class Journal:
     Args:
         targets: The files to write under `out`. The last marks a finished update.
         in_place: Those of them that are the members themselves.
-        marks: Checksums of the "observations" that are used, and of the whole "command".
+        marks: Checksums of the "observations" of each file, between spaces, and of the "command".
 
     Attributes:
         folder: For the drafts, and for scratch files.
@@ -72,8 +72,8 @@ class Journal:
 
     def _has_analyzed(self, entry: dict[str, Any]) -> bool:
         """Whether the journal's update is this one and has reached the members. It is finished."""
-        same = {key: entry[key] == mark for key, mark in self.marks.items()}
-        if entry["finished"] and not (same["observations"] and self.in_place):
+        is_same = entry["command"] == self.marks["command"]
+        if entry["finished"] and not self.in_place:
             return False
         self.is_unfinished = not entry["finished"]
         members = {self.out / name: pair for name, pair in entry["members"].items()}
@@ -82,7 +82,11 @@ class Journal:
         ]
         if not new or (entry["finished"] and not set(new) & set(self.in_place)):
             return False
-        if not same["command"] and not entry["finished"]:
+        earlier = set(str(entry["observations"]).split())
+        if entry["finished"] and earlier.isdisjoint(self.marks["observations"].split()):
+            self.marks["observations"] = " ".join([*sorted(earlier), self.marks["observations"]])
+            return False
+        if not is_same and not entry["finished"]:
             raise ValueError(
                 f"Another update of {self.out} was interrupted after it had replaced {new[0]}. Run "
                 "that command again to finish it."
@@ -93,11 +97,11 @@ class Journal:
         whole = (
             self._now(path) == pair[0 if path in left else 1] for path, pair in members.items()
         )
-        if not (same["command"] and all(whole)):
+        if not (is_same and all(whole)):
             raise ValueError(
-                f"{new[0]} already holds an analysis of these observations, but the settings or "
-                f"other members have changed since. Restore the forecast, or delete {self.path} to "
-                "analyze the members as they are."
+                f"{new[0]} already holds an analysis of these observations, or of some of them, "
+                "but the command or other members have changed since. Restore the forecast, or "
+                f"delete {self.path} to analyze the members as they are."
             )
         if not entry["finished"]:
             self._finish(entry, list(left.values()), list(left))

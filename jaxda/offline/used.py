@@ -1,0 +1,118 @@
+"""The observations that enter an update, and what their departures say of it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxda.core.base.errors import warn
+from jaxda.filters.ensemble.base import AbstractEnsembleFilter
+from jaxda.io.cells.messages import counted, listing
+from jaxda.io.tables.gather import average
+from jaxda.offline.fates import groups
+from jaxda.offline.observed import Observed
+from jaxda.offline.report import TABLE
+from jaxda.offline.settings import Settings
+from jaxda.run.diagnostics.statistics import Sample, Statistics
+
+ABSURD = 20  # standard deviations of an innovation
+
+
+@dataclass(frozen=True)
+class Used:
+    """The m observations that enter the analysis."""
+
+    predicted: Float[np.ndarray, "N m"]
+    values: Float[np.ndarray, " m"]
+    variances: Float[np.ndarray, " m"]
+    positions: Float[np.ndarray, "m d"]
+    heights: Float[np.ndarray, " m"] | None
+    kinds: np.ndarray
+
+    @property
+    def innovations(self) -> Float[np.ndarray, " m"]:
+        """O − B."""
+        return self.values - self.predicted.mean(axis=0)
+
+    @property
+    def innovation_std(self) -> Float[np.ndarray, " m"]:
+        """What the members and the errors let one expect of those."""
+        return np.sqrt(self.predicted.var(axis=0, ddof=1) + self.variances)
+
+    def take(self, rows: Int[np.ndarray, " k"], kinds: Sequence[str] = ()) -> Self:
+        """Some of them, and after those a missing one of each of the `kinds`."""
+
+        def padded(array: np.ndarray, fill: float = np.nan) -> np.ndarray:
+            return np.concatenate([array[rows], np.full((len(kinds), *array.shape[1:]), fill)])
+
+        return type(self)(
+            np.pad(self.predicted[:, rows], ((0, 0), (0, len(kinds)))),
+            padded(self.values),
+            padded(self.variances, 1),
+            padded(self.positions),
+            None if self.heights is None else padded(self.heights),
+            np.concatenate([self.kinds[rows], np.array(kinds, object)]),
+        )
+
+
+def choose(
+    observed: Observed, forecast: Float[np.ndarray, "N n"], z: np.ndarray | None, settings: Settings
+) -> tuple[Used, Callable[[np.ndarray], Float[np.ndarray, "N m"]]] | None:
+    """The means that enter the analysis, if any, and the function that takes them of predictions.
+
+    It settles the other records' fates.
+    """
+    fates = observed.fates
+    outside = np.isin(fates, ["assimilated", "withheld"]) & np.isnan(forecast[0])
+    fates[outside] = "outside domain"
+    if outside.any():
+        warn(f"Left out {counted(outside.sum(), 'observation')} outside the domain; see {TABLE}.")
+    if not len(rows := np.flatnonzero(fates == "assimilated")):
+        warn(f"No observation is left to assimilate, so the members are unchanged; see {TABLE}.")
+        return None
+    group = groups(records := observed.records.take(rows), settings.selection)
+    means = average(replace(records, levels=None if z is None else z[rows]), group)
+    first, counts = rows[np.unique(group, return_index=True)[1]], np.bincount(group)
+
+    def means_of(predicted: Float[np.ndarray, "N n"]) -> Float[np.ndarray, "N m"]:
+        return np.array([np.bincount(group, member[rows]) / counts for member in predicted])
+
+    used = Used(
+        means_of(forecast),
+        means.values,
+        observed.added[first] + means.variances,
+        np.asarray(means.positions),
+        means.levels,
+        observed.kinds[first],
+    )
+    if settings.reject is None:
+        return used, means_of
+    rejected = np.abs(used.innovations) > settings.reject * used.innovation_std
+    fates[rows[rejected[group]]] = "rejected"
+    used = replace(used, values=np.where(rejected, np.nan, used.values))
+    return None if rejected.all() else (used, means_of)
+
+
+def review(
+    used: Used, after: Float[np.ndarray, "N m"], filter: AbstractEnsembleFilter
+) -> dict[str, Statistics]:
+    """Each kind's statistics, from the predictions `after` the analysis. It warns of slips."""
+    b, a = used.innovations, used.values - after.mean(axis=0)
+    if (far := np.abs(b) > ABSURD * used.innovation_std).any():
+        warn(
+            f"Assimilated {counted(far.sum(), 'observation')} of {listing(set(used.kinds[far]))} "
+            f"over {ABSURD} standard deviations from the forecast, by up to "
+            f"{np.abs(b[far]).max():.4g}. Check `units=` and `observes=`, or set `reject=`."
+        )
+    idle = (after == used.predicted).all(axis=0) & (np.ptp(after, axis=0) > 0) & ~np.isnan(b)
+    if filter.localization is not None and idle.any():
+        warn(
+            f"{counted(idle.sum(), 'observation')} changed nothing in their own cells. Unless "
+            "those are not to be updated, the taper is narrower than the grid: check the unit of "
+            "`half_width` and `vertical`."
+        )
+    # Between cells that were analyzed apart, the spread can exceed what H K would leave.
+    dfs = np.minimum(after.var(axis=0, ddof=1) / float(filter.inflation) ** 2 / used.variances, 1)
+    return Sample(b, a, used.innovation_std, used.variances, dfs).by_label(used.kinds)
