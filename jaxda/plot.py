@@ -184,7 +184,7 @@ def departures(
         if by == "kind":
             x = np.arange(len(at)) + 0.4 * k - 0.2
             ax.bar(x, found, 0.4, color=f"C{k}", label=name)
-            ax.hlines(expected, x - 0.2, x + 0.2, "k", ":", label="expected" if k else None)
+            ax.hlines(expected, x - 0.2, x + 0.2, "k", ":", label="expected" if k else "")
             continue
         solid = ".-" if there.sum() < 50 else "-"
         for values, style, label in [(found, solid, name), (expected, ":", f"expected {name}")]:

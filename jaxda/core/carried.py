@@ -42,15 +42,16 @@ class Carried(eqx.Module):
         """Those of one member."""
         if not self.by_member:
             return self
-        return Carried(*jax.tree.map(lambda leaf: leaf[member], (self.before, self.now)), False)
+        before, now = jax.tree.map(lambda leaf: leaf[member], (self.before, self.now))
+        return Carried(before, now, False)
 
     def for_members(self, count: int) -> "Carried":
         """Those of `count` members: their own if there are that many, and else the first's."""
         if self.by_member and len(self.now[0]) == count:
             return self
         one = self.of_member()
-        copies = jax.tree.map(lambda a: jnp.repeat(a[None], count, 0), (one.before, one.now))
-        return Carried(*copies, True)
+        before, now = jax.tree.map(lambda a: jnp.repeat(a[None], count, 0), (one.before, one.now))
+        return Carried(before, now, True)
 
 
 def carrying(cycle: Cycle, carried: Carried | None) -> Cycle:
@@ -66,7 +67,7 @@ def each_member(
     if carried is None or not carried.by_member:
         return jax.vmap(lambda x, *row: function(x, cycle, *row))(members, *rows)
 
-    def one(x: Array, own: tuple, *row: Any) -> PyTree:
+    def one(x: Array, own: tuple[tuple, tuple], *row: Any) -> PyTree:
         return function(x, carrying(cycle, Carried(*own, False)), *row)
 
     return jax.vmap(one)(members, (carried.before, carried.now), *rows)

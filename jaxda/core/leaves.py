@@ -118,6 +118,6 @@ def _as_array(name: str, leaf: Any) -> Any:
         return as_finite(name, leaf)  # which says what is wrong
     if array.dtype.kind not in "biuc":
         return as_finite(name, leaf)
-    for part in (array.real, array.imag) if array.dtype.kind == "c" else ():
+    for part in (array.real, array.imag) if array.dtype.kind == "c" else ():  # type: ignore
         as_finite(name, part)
     return array.astype(array.dtype.newbyteorder("="))

@@ -223,7 +223,7 @@ def filled_locations(obs: Observations) -> Any:
     if not is_traced(obs.values):
         there = ~columns.missing(obs.values)
         is_column &= there if locations.ndim == 3 else there.any(0)
-    return np.where(known | is_column[..., None], locations, stand_in)
+    return np.where(known | np.expand_dims(is_column, -1), locations, stand_in)
 
 
 def _by_row(obs: Observations) -> list[str]:

@@ -39,7 +39,7 @@ class Gaussian(eqx.Module):
     def __init__(self, mean: PyTree, cov: CovarianceLike) -> None:
         arrays, self.cov = as_arrays("mean", mean), check_covariance("cov", cov)
         self._integers = _integers(arrays)
-        self.mean = as_state("mean", mean, self._integers and spreads_of(self.cov, arrays))
+        self.mean = as_state("mean", mean, spreads_of(self.cov, arrays) if self._integers else None)
 
     @property
     def layout(self) -> Layout:
@@ -82,7 +82,9 @@ class Ensemble(eqx.Module):
     def __init__(self, members: PyTree) -> None:
         arrays = as_arrays("members", members)
         self._integers = _integers(arrays)
-        self.members = as_state("members", members, self._integers and spreads_among(arrays))
+        self.members = as_state(
+            "members", members, spreads_among(arrays) if self._integers else None
+        )
         counts = {leaf.shape[:1] for leaf in jax.tree.leaves(self.members)}
         if len(counts) > 1 or () in counts:
             raise ValueError(

@@ -126,7 +126,7 @@ class AbstractFlatFilter(AbstractFilter):
         require_type("prior", prior, (Gaussian, Ensemble, State), PRIORS)
         schedule, layout, dtype, _ = resolve_start(prior, obs, t0)
         check_problem(system, obs, schedule)
-        if not isinstance(prior, State):
+        if isinstance(prior, Gaussian | Ensemble):
             prior = settled(prior, system, obs, schedule)
             layout = prior.layout
         self._check_system(_without_carried_errors(system, layout), obs, schedule)

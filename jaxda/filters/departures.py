@@ -43,12 +43,13 @@ def ready_for_departures(
     filter: AbstractFilter, system: System, state: Any, obs: Observations
 ) -> Any:
     """A run's first state, with the tables for analyzing what was predicted at `offsets`."""
-    is_local = isinstance(filter, AbstractEnsembleFilter) and filter.localization is not None
-    if obs.offsets is None or not is_local:
+    if obs.offsets is None or not isinstance(filter, AbstractEnsembleFilter):
+        return state
+    if filter.localization is None:
         return state
     pairings = pairings_of(filter, obs.sensors)
     pairings |= set(map(at_sensors, pairings))
-    tables = tables_for(model_for(system, state), obs, filter.localization, pairings)  # type: ignore
+    tables = tables_for(model_for(system, state), obs, filter.localization, pairings)
     return dataclasses.replace(state, plan=cast(tables, state.time.dtype))
 
 

@@ -115,7 +115,7 @@ def require_coordinates(
     locations: Float[np.ndarray, "*T m d"], needed: Bool[np.ndarray, "T m"]
 ) -> None:
     """Raise at a NaN in the location of a value that `needed` marks."""
-    needed = needed if locations.ndim == 3 else needed.any(0)
+    needed = needed if locations.ndim == 3 else np.asarray(needed.any(0))
     must = (
         "be finite wherever there is a value. Only a level in `da.Layers` may be NaN, for the "
         "whole column, and not where `da.Interpolate` reads a layered leaf"

@@ -22,7 +22,7 @@ from jaxda.offline.store import Store
 def placed(observed: Observed, mesh: Mesh) -> Observed:
     """With positions in the units of the members' coordinates."""
     records = observed.records
-    fits = np.shape(records.positions)[1] == len(mesh.axes)
+    fits = np.asarray(records.positions).shape[1] == len(mesh.axes)
     if not fits or mesh.on_sphere != records.sensors.on_sphere:
         cure = (
             "`lat=` and `lon=`" if mesh.on_sphere else f"`coordinates=`, {len(mesh.axes)} of them"

@@ -176,7 +176,7 @@ def _down(
     return layers, weights
 
 
-def logarithm(levels: Float[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
+def logarithm(levels: Float[np.ndarray, "*n"] | float) -> Float[np.ndarray, "*n"]:
     """The logarithm of levels, which must be positive."""
     if (np.asarray(levels) <= 0).any():
         raise ValueError(f"`log_levels` needs positive levels, but one is {np.nanmin(levels):g}.")

@@ -139,7 +139,7 @@ class Store:
         gaps = np.isnan(values).any(axis=0)
         if self._land is not None:
             gaps |= np.isclose(values, self._land, rtol=1e-6, atol=0).all(axis=0)
-        return gaps
+        return np.asarray(gaps)
 
     def take(
         self, field: GriddedField, elements: Int[np.ndarray, " n"]

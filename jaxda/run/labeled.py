@@ -238,7 +238,9 @@ def _sensor_coords(
 ) -> dict[str, Entry]:
     *batch, sensor = dims
     names, locations = observed.names, observed.locations
-    coords: dict[str, Entry] = {} if names is None else {sensor: ((sensor,), np.array(names), {})}
+    coords: dict[str, Entry] = {}
+    if names is not None:
+        coords[str(sensor)] = ((sensor,), np.array(names), {})
     if observed.kinds is not None:
         coords["kind"] = ((sensor,), np.array(observed.kinds), {})
     if locations is not None and not located:

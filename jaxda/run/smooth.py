@@ -88,7 +88,7 @@ def smooth(
     if lag == 0 or len(obs) == 1 or not obs.sensors:
         return result_of(run, saving)
     if isinstance(run.state.estimate, Rooted):
-        smoother = RootSmoother(smoother)
+        smoother = RootSmoother(smoother)  # type: ignore
         run = dataclasses.replace(run, state=with_ancestry(run.state, kept=True))
     forward = _Forward(saving.names, saving.functions)
     lag = len(obs) - 1 if lag is None else min(lag, len(obs) - 1)

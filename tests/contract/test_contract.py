@@ -162,7 +162,11 @@ def test_pytree_state_with_a_rejected_outlier_equals_the_plain_run(entry, plain)
 
 
 def rounded(draw):
-    return lambda key, shape=(), dtype=float: draw(key, shape, "float64").astype(dtype)
+    def rounded_draw(key, shape=(), dtype=float):
+        is_fixed = dtype is jnp.float32  # the Krylov filters' probes, in a run of any precision
+        return draw(key, shape, dtype if is_fixed else "float64").astype(dtype)
+
+    return rounded_draw
 
 
 def test_float32_stays_float32(entry, plain, monkeypatch):

@@ -85,7 +85,7 @@ def by_part(cov: Checked, layout: Layout) -> Checked:
         return jnp.stack(cov)  # named variances of a plain vector
     is_tuple = isinstance(layout.skeleton, tuple)
     if is_tuple and getattr(cov, "shape", None) == (len(parts),) != (layout.size,):
-        return dict(zip(parts, cov, strict=True))
+        return dict(zip(parts, cov, strict=True))  # type: ignore
     return cov
 
 

@@ -111,4 +111,4 @@ def element_stencil(
         total = weights.sum(1, keepdims=True)
         weights = safe_divide(weights, total)
         inside &= (total[:, 0] > 0) & (is_known[:, -1] | ~is_layered)
-    return Stencil(starts[:, None] + places, weights, inside)
+    return Stencil(starts[:, None] + places, weights, inside)  # type: ignore

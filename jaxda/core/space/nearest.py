@@ -15,7 +15,7 @@ def nearest(
 ) -> tuple[Int[Any, "m count"], Float[Any, "m count"]]:
     """The `count` nearest points and their squared distances, in NumPy or JAX as `targets` are."""
     if isinstance(targets, np.ndarray):
-        distances, found = tree.query(targets, list(range(1, count + 1)))
+        distances, found = tree.query(targets, list(range(1, count + 1)))  # type: ignore
         return np.asarray(found), np.square(distances)
     found = _search(tree, jax.lax.stop_gradient(targets), count)
     gaps = jnp.asarray(tree.data, targets.dtype)[found] - targets[:, None]

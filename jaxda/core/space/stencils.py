@@ -129,7 +129,7 @@ def _scattered(geometry: AbstractGeometry, locations: Float[Any, "m d"]) -> Sten
     xp = np if isinstance(locations, np.ndarray) else jnp
     weights = xp.where(squares == 0, 1, squares[:, :1] / xp.where(squares == 0, 1, squares))
     inside &= squares[:, 0] <= spacing.max() ** 2
-    return Stencil(places, weights / weights.sum(1, keepdims=True), inside)
+    return Stencil(places, weights / weights.sum(1, keepdims=True), inside)  # type: ignore
 
 
 def between_levels(

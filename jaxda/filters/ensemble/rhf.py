@@ -104,7 +104,8 @@ class RHF(AbstractEnsembleFilter):
     def _pairings(self, sensors: int) -> set[Pairing]:
         return set(SERIAL_PAIRINGS)
 
-    _smoother = AbstractFlatFilter._smoother  # none: earlier members have other distributions
+    # None, since earlier members have other distributions.
+    _smoother = AbstractFlatFilter._smoother  # type: ignore
 
     def _evidence(
         self, model: FlatSystem, members: Float[Array, "N n"], cycle: Cycle, tables: Tables | None

@@ -143,9 +143,9 @@ def fields_on(
         k: v.transpose(member, ..., *across, missing_dims="ignore") for k, v in arrays.items()
     }
     members = {name: masked(array) for name, array in ordered.items()}
-    ends = [dataset.isel({member: index}) for index in (0, -1)]
+    first, last = (dataset.isel({member: index}) for index in (0, -1))
     for name, array in ordered.items():
-        if found := mask_of(name, across, *ends):
+        if found := mask_of(name, across, first, last):
             logging.getLogger("jaxda.io").info(f"{name!r} is masked by {found.name!r}.")
             wet = found.cells.set_dims(dict(array.sizes)).values
             members[name] = np.where(wet, members[name], np.nan)

@@ -2,9 +2,10 @@
 
 import math
 import re
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -212,8 +213,8 @@ def _columns(
     members: Members,
     field: GriddedField,
     dim: Hashable | None,
-    names: dict[str, Hashable],
-    formula: Callable[[Terms], xr.Variable],
+    names: Mapping[str, Hashable],
+    formula: Callable[[Terms], Any],
 ) -> Callable[[np.ndarray], np.ndarray]:
     """`Levels.at`, for a formula of some variables. They are read when it is first called."""
 

@@ -130,8 +130,8 @@ def diagnose(
     run = dataclasses.replace(run, state=ready_for_departures(filter, system, run.state, run.obs))
     result = run.result(options, throw=throw, progress=None, reject=reject)
     saved = dict(result.saved)
-    departures = saved.pop(DEPARTURES)
+    o_minus_a, dfs, variances = saved.pop(DEPARTURES)
     locations = sensor_locations(system, run.start.layout, run.obs)
     locations = HostArray(locations) if isinstance(locations, np.ndarray) else locations
     result = dataclasses.replace(result, saved=saved)
-    return Diagnostics(result, *departures, obs.kinds, obs.names, locations)
+    return Diagnostics(result, o_minus_a, dfs, variances, obs.kinds, obs.names, locations)

@@ -64,8 +64,8 @@ class Sample(NamedTuple):
         def mean(terms: Array) -> Array:
             return jnp.where(count > 0, terms.sum(axis) / jnp.maximum(count, 1), jnp.nan)
 
-        roots = (safe_sqrt(mean(column**2)) for column in (b, a, std))
-        products = map(mean, (variances, a * b, (b - a) * b))
+        roots = safe_sqrt(mean(b**2)), safe_sqrt(mean(a**2)), safe_sqrt(mean(std**2))
+        products = mean(variances), mean(a * b), mean((b - a) * b)
         return Statistics(count, mean(b), mean(a), *roots, *products, dfs.sum(axis))
 
     def by_label(
