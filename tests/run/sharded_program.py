@@ -46,11 +46,11 @@ report = {
 }
 if len(sys.argv) == 1:
     rhf = da.RHF(members=6, localization=da.GaspariCohn(1.5), bounds={"u": (-1, None)})
-    one, two = (
+    alone, split = (
         da.assimilate(rhf, system, prior, obs, key=jax.random.key(0), devices=devices).mean["u"]
         for devices in (None, jax.devices())
     )
-    report["difference"] = max(report["difference"], float(np.abs(one - two).max()))
+    report["difference"] = max(report["difference"], float(np.abs(alone - split).max()))
     slope = jax.jit(jax.grad(lambda a: likelihood(a, devices=jax.devices())))(1.05)
     report["slopes"] = [
         float(slope),
