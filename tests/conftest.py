@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -10,6 +11,9 @@ from hypothesis import settings
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads fight those of parallel tests
 os.environ["JAX_COMPILATION_CACHE_DIR"] = ""  # the command line would write to the user's own
 jax.config.update("jax_enable_x64", True)
+# Tracing is much of the tests' time, and these take a sixth off it.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 50, 100)
 settings.register_profile("quick", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("quick")
 
