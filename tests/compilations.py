@@ -1,8 +1,12 @@
-"""Counting what XLA compiles."""
+"""Counting what XLA compiles, and the flags that make it quick."""
 
 import contextlib
 
 import jax
+
+UNOPTIMIZED = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):  # later versions have dropped the faster, older emitters
+    UNOPTIMIZED += " --xla_cpu_use_fusion_emitters=false"
 
 
 @contextlib.contextmanager

@@ -8,6 +8,8 @@ import pytest
 import xarray as xr
 from hypothesis import settings
 
+from tests.compilations import UNOPTIMIZED
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads fight those of parallel tests
 os.environ["JAX_COMPILATION_CACHE_DIR"] = ""  # the command line would write to the user's own
 jax.config.update("jax_enable_x64", True)
@@ -21,10 +23,7 @@ settings.load_profile("quick")
 def pytest_configure(config):
     """The default tests are small, so compiling is most of their time: do it without optimizing."""
     if config.option.markexpr.startswith(("not ", "extended")):
-        flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-        if jax.__version_info__ < (0, 11):  # later versions have dropped the faster, older emitters
-            flags += " --xla_cpu_use_fusion_emitters=false"
-        os.environ.setdefault("XLA_FLAGS", flags)
+        os.environ.setdefault("XLA_FLAGS", UNOPTIMIZED)
 
 
 @pytest.fixture(scope="session")

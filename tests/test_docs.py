@@ -6,9 +6,12 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+from tests.compilations import UNOPTIMIZED
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+SHORT = "JAXDA_SHORT_NOTEBOOKS"
 
 
 def named(paths):
@@ -41,10 +44,13 @@ def test_links_lead_somewhere():
 
 @pytest.mark.notebook
 @pytest.mark.parametrize("path", named(sorted(ROOT.glob("notebooks/*.ipynb"))))
-def test_notebook_runs_and_draws(path, tmp_path):
+def test_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     import nbclient
     import nbformat
 
+    if SHORT in path.read_text("utf-8"):
+        monkeypatch.setenv(SHORT, "1")
+        monkeypatch.setenv("XLA_FLAGS", UNOPTIMIZED)
     notebook = nbclient.execute(nbformat.read(path, 4), cwd=str(tmp_path), timeout=600)
     for version in (notebook, nbformat.read(path, 4)):
         outputs = [output for cell in version.cells for output in cell.get("outputs", [])]
