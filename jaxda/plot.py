@@ -199,7 +199,7 @@ def departures(
         ax.set(xlabel=by, ylabel=size, ylim=(0, 1.2 * ax.get_ylim()[1]))
     if by == "kind":
         ax.set_xticks(range(len(at)), map(_literal, at))
-    ax.legend(ncols=1 if by == "level" else 4, fontsize="small")
+    ax.legend(ncols=1 if by == "level" else 2, fontsize="small")
     return ax
 
 

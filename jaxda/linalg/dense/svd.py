@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxda.linalg.dense.unbatched import unbatched
+
 _Factors = tuple[Float[Array, "r k"], Float[Array, " k"], Float[Array, "k m"]]
 
 
@@ -13,7 +15,7 @@ def thin_svd(A: Float[Array, "r m"]) -> _Factors:
     Where one side is at most 32, CUDA's routine makes both U and V square, whatever it is asked.
     So off the CPU a QR factorization comes first, and leaves it a square matrix.
     """
-    return jax.lax.platform_dependent(A, cpu=_directly, default=_after_qr)
+    return jax.lax.platform_dependent(A, cpu=unbatched(_directly), default=_after_qr)
 
 
 def _directly(A: Float[Array, "r m"]) -> _Factors:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxda.linalg.dense.inverse_root import by_newton_schulz
+from jaxda.linalg.dense.unbatched import unbatched
 from jaxda.linalg.guards import full_precision
 from jaxda.linalg.local.routes import Route
 from jaxda.linalg.local.tridiagonal import by_matrices, by_reflections
@@ -44,7 +45,10 @@ def _analyze_by_jvp(route: Route, primals: tuple, tangents: tuple) -> tuple[_Ana
     """
     (G, pull, x, _), (dG, dpull, dx, _) = primals, tangents
     C = G.T + np.eye(len(G), dtype=G.dtype)[None]
-    U, values = jax.lax.linalg.eigh(jax.lax.stop_gradient(C), symmetrize_input=False)
+    eigh = functools.partial(jax.lax.linalg.eigh, symmetrize_input=False)
+    U, values = jax.lax.platform_dependent(
+        jax.lax.stop_gradient(C), cpu=jax.vmap(unbatched(eigh)), default=eigh
+    )
     Z = _inverse_root(C, U, jnp.sqrt(values))
     Y = _stack(pull, x) @ Z
     dY = (_stack(dpull, dx) - Y @ _root_change(C @ Z, dG.T, U, jnp.sqrt(values))) @ Z

@@ -13,12 +13,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxda.linalg.dense.inverse_root import largest_safe_norm, tolerance
+from jaxda.linalg.dense.unbatched import unbatched
 from jaxda.linalg.iterative.solve import inverse_sqrt_poles
 
 
 def by_reflections(G: Float[Array, "P r r"], V: Float[Array, "P k r"]) -> Float[Array, "P k r"]:
     """For few vectors: reflect them one reflector at a time, and solve for each pole."""
-    packed, diagonal, off, scales = jax.lax.linalg.tridiagonal(G.mT)
+    packed, diagonal, off, scales = jax.vmap(unbatched(_tridiagonal))(G)
     first = np.eye(G.shape[-1], k=-1, dtype=G.dtype)[None]
     reflectors = jnp.where(np.tri(G.shape[-1], k=-2, dtype=bool)[None], packed, first).T
     scales = jnp.pad(scales.T, ((0, 1), (0, 0)))
@@ -41,11 +42,19 @@ def by_reflections(G: Float[Array, "P r r"], V: Float[Array, "P k r"]) -> Float[
 
 def by_matrices(G: Float[Array, "P r r"], V: Float[Array, "P k r"]) -> Float[Array, "P k r"]:
     """For many vectors: form Q and the inverse root of I + T, and multiply."""
-    packed, diagonal, off, scales = jax.lax.linalg.tridiagonal(G.mT)
-    Q = jax.lax.linalg.householder_product(packed[:, 1:, :-1], scales)  # from row and column 1 on
+
+    def reduced(G: Float[Array, "r r"]) -> tuple[Array, Array, Array]:
+        packed, diagonal, off, scales = _tridiagonal(G)
+        return jax.lax.linalg.householder_product(packed[1:, :-1], scales), diagonal, off
+
+    Q, diagonal, off = jax.vmap(unbatched(reduced))(G)  # Q is from row and column 1 on
     Z = jnp.concatenate([V[..., :1], V[..., 1:] @ Q], axis=-1)
     Z = Z @ _inverse(*_factor(diagonal.T, off.T))
     return jnp.concatenate([Z[..., :1], Z[..., 1:] @ Q.mT], axis=-1)
+
+
+def _tridiagonal(G: Float[Array, "r r"]) -> tuple[Array, Array, Array, Array]:
+    return jax.lax.linalg.tridiagonal(G.T)  # LAPACK's order of elements, with no copy
 
 
 def poles(dtype: np.dtype) -> tuple[Float[np.ndarray, " poles"], Float[np.ndarray, " poles"]]:
