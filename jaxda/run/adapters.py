@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxda.core.base.aliases import Key, TimeLike
 from jaxda.core.base.checks import require_type
-from jaxda.core.base.sharding import using
+from jaxda.core.base.sharding import call_on
 from jaxda.core.flat import with_factored_errors
 from jaxda.core.observations import Observations
 from jaxda.core.system import System
@@ -76,8 +76,10 @@ class FlatAdapter(Adapter):
         self, system: System, prior: Any, obs: Observations, start: Start,
         key: Key, t0: TimeLike | None, mesh: Mesh | None,
     ) -> State:  # fmt: skip
-        with using(mesh):
+        def init(system: System, prior: Any, key: Key) -> State:
             return self.filter.init(system, prior, obs, key=key, t0=t0)
+
+        return call_on(mesh, init, (system, prior, key))
 
     def schedule(
         self, system: System, state: State, obs: Observations, exact: Schedule

@@ -74,11 +74,14 @@ def shard(mesh: Mesh | None, array: Array, axis: int | None) -> Array:
     )
 
 
-def call_on(mesh: Mesh | None, function: Callable, arguments: tuple, split: Callable) -> PyTree:
+def call_on(
+    mesh: Mesh | None, function: Callable, arguments: tuple, split: Callable | None = None
+) -> PyTree:
     """`function(*arguments)`, `using(mesh)`.
 
     If the user's own mesh has explicit axes, the arrays' types must change on the way in and out.
     The array `split(result)` then stays split by rows, and each device gets the others whole.
+    With no `split`, the result is for another such call, and keeps its types.
     """
 
     def retyped(tree: PyTree, by_rows: Array | None = None) -> PyTree:
@@ -91,4 +94,4 @@ def call_on(mesh: Mesh | None, function: Callable, arguments: tuple, split: Call
     explicit = jax.sharding.get_abstract_mesh().explicit_axes
     with using(mesh):
         result = function(*retyped(arguments))
-    return result if mesh is None else retyped(result, split(result))
+    return result if mesh is None or split is None else retyped(result, split(result))
