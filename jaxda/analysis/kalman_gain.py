@@ -14,7 +14,7 @@ from jaxda.linalg.dense.least_squares import invert_upper, positive_qr
 from jaxda.linalg.dense.roots import cholesky_or, needs_roots
 from jaxda.linalg.gram import gram
 from jaxda.linalg.guards import full_precision, safe_sqrt
-from jaxda.linalg.products import product
+from jaxda.linalg.products import lower_product, product
 from jaxda.linalg.rounding import Rounding
 
 
@@ -37,7 +37,7 @@ class Gain(NamedTuple):
     ) -> "Gain":
         """The gain from the state's covariance with the innovation, and the innovation's own."""
         whitener, log_determinant = _ignoring(redundancy, inverse_cholesky(redundancy.replaced(S)))
-        return cls(product(cross, whitener.T), whitener, log_determinant)
+        return cls(lower_product(whitener, cross.T).T, whitener, log_determinant)
 
     @classmethod
     def of_samples(

@@ -17,6 +17,13 @@ def product(*factors: Array) -> Array:
     return functools.reduce(_pair, factors)
 
 
+def lower_product(L: Float[Array, "m m"], B: Float[Array, "m n"]) -> Float[Array, "m n"]:
+    """L B for a lower triangular L. Of a large one, the block of zeros is skipped."""
+    if (half := len(L) // 2) < LONG // 4:
+        return product(L, B)
+    return jnp.concatenate([L[:half, :half] @ B[:half], L[half:] @ B])
+
+
 def _pair(a: Array, b: Array) -> Array:
     if not 0 < min(*a.shape, *b.shape) <= max(*a.shape, *b.shape) <= TINY:
         return a @ b

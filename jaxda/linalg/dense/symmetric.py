@@ -22,12 +22,12 @@ def symmetrize(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def symmetric_product(A: Float[Array, "n k"], B: Float[Array, "n k"]) -> Float[Array, "n n"]:
-    """A Bᵀ, which must be symmetric. A large one is made from three of its four blocks."""
+    """A Bᵀ, which must be symmetric. Of a large one, the blocks below the diagonal are copied."""
     if len(A) < BLOCKED:
         return symmetrize(product(A, B.T))
-    half = len(A) // 2
-    top, corner = A[:half] @ B.T, symmetrize(A[half:] @ B[half:].T)
-    return jnp.block([[symmetrize(top[:, :half]), top[:, half:]], [top[:, half:].T, corner]])
+    (A1, A2), (B1, B2) = (jnp.split(factor, [len(A) // 2]) for factor in (A, B))
+    side = A1 @ B2.T
+    return jnp.block([[symmetric_product(A1, B1), side], [side.T, symmetric_product(A2, B2)]])
 
 
 def noise_floor(eigenvalues: Float[Array, " n"]) -> Float[Array, ""]:
