@@ -59,7 +59,8 @@ def _microseconds(r: int, layers: int, sensors: int, bound: float, dtype: np.dty
 
     svd = 10 + (0.35 * short + 0.08 * max(r, sensors)) * short * width**0.5
     step = 2 * square + thin + r**2 * element
-    term = 0.03 + layers * r**2 * element * (1 if r > 32 else 0.6)
+    remoteness = 0.6 if r <= 32 else 1 if r <= 100 else 3  # of the cache that holds a patch's G
+    term = 0.03 + layers * r**2 * element * remoteness
     return [
         svd + 10 * layers * r * short * flop,
         gram + step * newton_schulz_steps(1 + bound, dtype) + thin,
