@@ -26,6 +26,15 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", UNOPTIMIZED)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Each compiled kernel takes memory maps, and at Linux's limit of 65,530 XLA aborts."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real data sets, which is not part of the repository."""
