@@ -16,15 +16,14 @@ SHORT = "JAXDA_SHORT_NOTEBOOKS"
 
 def named(paths):
     """The manual's pages are slow to compile, so they run under `-m extended`."""
-    return [
-        pytest.param(
-            path, id=path.stem, marks=[pytest.mark.extended] * (path.parent.name == "docs")
-        )
-        for path in paths
-    ]
+    for path in paths:
+        mark = pytest.mark.slow if path.name == "subspace.md" else pytest.mark.extended  # it tunes
+        yield pytest.param(path, id=path.stem, marks=[mark] * (path.parent.name == "docs"))
 
 
-@pytest.mark.parametrize("page", named(p for p in PAGES if BLOCK.search(p.read_text("utf-8"))))
+@pytest.mark.parametrize(
+    "page", list(named(p for p in PAGES if BLOCK.search(p.read_text("utf-8"))))
+)
 def test_code_runs(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
@@ -43,7 +42,7 @@ def test_links_lead_somewhere():
 
 
 @pytest.mark.notebook
-@pytest.mark.parametrize("path", named(sorted(ROOT.glob("notebooks/*.ipynb"))))
+@pytest.mark.parametrize("path", list(named(sorted(ROOT.glob("notebooks/*.ipynb")))))
 def test_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     import nbclient
     import nbformat

@@ -126,8 +126,8 @@ class AbstractFlatFilter(AbstractFilter):
         require_type("prior", prior, (Gaussian, Ensemble, State), PRIORS)
         schedule, layout, dtype, _ = resolve_start(prior, obs, t0)
         check_problem(system, obs, schedule)
-        if isinstance(prior, Gaussian | Ensemble):
-            prior = settled(prior, system, obs, schedule)
+        if not isinstance(prior, State):
+            prior = settled(prior, system, obs, schedule)  # type: ignore
             layout = prior.layout
         self._check_system(_without_carried_errors(system, layout), obs, schedule)
         key, count, source = None if key is None else as_key(key), np.int32(0), prior

@@ -74,6 +74,7 @@ def test_bad_arguments_get_one_line_and_a_failing_status(capsys, arguments, mess
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.extended
 def test_compiled_programs_are_cached_between_commands(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}

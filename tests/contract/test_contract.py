@@ -22,7 +22,7 @@ OUTPUTS = ("mean", "std", "forecast_mean", "forecast_std", "innovation")
 
 # These take the whole suite by default. The rest take their exact limit, and the whole suite under
 # `-m extended`: compiling it for every filter is half the time of all the tests.
-BY_DEFAULT = {"KF", "EKF", "UKF", "ETKF", "LETKF", "RRSQRT"}
+BY_DEFAULT = {"KF", "EKF", "UKF", "LETKF"}
 
 
 def marks(name):

@@ -74,6 +74,7 @@ da.io.save(sys.argv[2], da.assimilate(filter, system, da.io.load(sys.argv[1]), l
 """
 
 
+@pytest.mark.extended
 def test_a_stochastic_run_continues_in_a_new_process_bit_for_bit(tmp_path):
     problem = {}
     exec(PROBLEM, problem)

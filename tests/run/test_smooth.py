@@ -206,6 +206,7 @@ def clock(state):
     return state.time
 
 
+@pytest.mark.extended
 def test_lagged_and_whole_runs_agree_and_leave_the_filter_as_it_is():
     system = da.System(
         pair, da.Select([1, 3]), model_error=0.1, obs_error=0.3, geometry=PERFECT.geometry
@@ -315,6 +316,7 @@ def test_unscented_smoother_tells_a_small_spread_from_rounding_in_float32():
     assert_allclose(result.std[0] ** 2, [5 / 8, 1], 0, 2 * rounding)
 
 
+@pytest.mark.extended
 def test_every_kind_of_smoother_follows_uneven_times_inputs_and_own_variances():
     def step(x, cycle):
         return x + cycle.dt * (M @ x - x) + cycle.inputs * cycle.start
