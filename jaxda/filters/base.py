@@ -129,7 +129,8 @@ class AbstractFlatFilter(AbstractFilter):
         if not isinstance(prior, State):
             prior = settled(prior, system, obs, schedule)  # type: ignore
             layout = prior.layout
-        self._check_system(_without_carried_errors(system, layout), obs, schedule)
+        analyzed = _without_carried_errors(system, layout)
+        self._check_system(analyzed, obs, schedule)
         key, count, source = None if key is None else as_key(key), np.int32(0), prior
         if isinstance(prior, State):
             key, count, source = (
@@ -141,7 +142,7 @@ class AbstractFlatFilter(AbstractFilter):
         warn_of_rough_time(model, obs, schedule)
         if obs.sensors:
             check_sensors(model, obs)
-            self.check(model, system, obs)
+            self.check(model, analyzed, obs)
             if self._taper is not None:
                 tables = tables_for(model, obs, self._taper, self._pairings(obs.sensors))
                 warn_of_placeless_fields(geometry_of(model), layout)

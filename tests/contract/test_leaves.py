@@ -65,7 +65,7 @@ def agree(result, plain, rows=slice(None)):
 
 
 def cases():
-    marks = {"EKF": [], "Var4D": [pytest.mark.extended]}
+    marks = {"EKF": [], "Var4D": [pytest.mark.extended], "CGVKF": [pytest.mark.extended]}
     return [
         pytest.param(e, id=e.name, marks=marks.get(e.name, pytest.mark.slow)) for e in entries()
     ]
@@ -77,7 +77,10 @@ def test_every_filter_carries_them_through_a_restart(entry, tmp_path):
         "background": np.full(N, 0.5),
         "members": np.reshape(entry.settings.get("members", []), (-1, N)),
     }
-    filter = entry.build(**{k: shaped.get(k, v) for k, v in entry.settings.items()})
+    settings = {k: shaped.get(k, v) for k, v in entry.settings.items()}
+    if entry.name == "RRSQRT-lanczos":  # "auto" weighs each leaf, and the plain state has only one
+        settings["scaling"] = None
+    filter = entry.build(**settings)
     plain = da.assimilate(filter, PLAIN, PLAIN_PRIOR, OBS[:4], key=KEY)
     first = da.assimilate(filter, SYSTEM, PRIOR, OBS[:STOP], key=KEY)
     agree(first, plain, slice(STOP))
