@@ -85,3 +85,22 @@ def test_faulty_datasets(ocean):
     ocean["height"][2, 1, 1] = np.nan
     with pytest.warns(UserWarning, match="1 cell missing in only some"):
         da.io.fields_from(ocean)
+
+
+@pytest.mark.parametrize("shift", [0.0, -20.3, -22.0, 273.15])
+def test_a_valid_range_hides_land_and_no_computed_values(ocean, tmp_path, shift):
+    sst = ocean["temp"].isel(depth=0, drop=True)
+    sst.fillna(-999).assign_attrs(valid_range=[-1.8, 45.0]).to_netcdf(tmp_path / "sst.nc")
+    stored = xr.load_dataarray(tmp_path / "sst.nc")
+    computed = stored.where(stored == -999, stored + shift).drop_encoding()
+    assert "valid_range" in computed.attrs
+    expected = da.io.fields_from(sst + shift)[0].members["temp"]
+    assert_array_equal(da.io.fields_from(computed)[0].members["temp"], expected)
+
+
+def test_a_valid_range_holds_for_all_values_as_stored(ocean, tmp_path):
+    sst = ocean["temp"].isel(depth=0, drop=True)
+    garbled = sst.fillna(100 + ocean["gain"]).assign_attrs(valid_max=45.0)
+    garbled.to_netcdf(tmp_path / "sst.nc")
+    members = da.io.fields_from(xr.load_dataarray(tmp_path / "sst.nc"))[0].members["temp"]
+    assert_array_equal(members, da.io.fields_from(sst)[0].members["temp"])

@@ -36,6 +36,16 @@ def matches(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
         return np.isin(values, np.concatenate([codes, np.array(codes, np.float32)]))
 
 
+def is_customary(values: np.ndarray) -> np.ndarray:
+    """Where values equal a number that often stands for a missing one."""
+    return matches(values, _CODES + _DOUBTFUL)
+
+
+def are_measured(values: np.ndarray) -> bool:
+    """Whether the values are too varied to be codes."""
+    return len(np.unique(values)) > 3
+
+
 def without_codes(
     columns: np.ndarray,
     missing: Any,
@@ -56,8 +66,8 @@ def without_codes(
     suspect = np.isinf(columns)
     if missing is None or as_list(missing):
         huge = np.abs(columns) >= HUGE
-        suspect |= matches(columns, _CODES + _DOUBTFUL)
-        if len(np.unique(columns[huge])) <= 3:  # more would be measurements
+        suspect |= is_customary(columns)
+        if not are_measured(columns[huge]):
             suspect |= huge
     screened = np.array([bool(item.get("screened")) for item in attrs])
     suspect[screened] = np.isinf(columns[screened]) | (np.abs(columns[screened]) >= HUGE)

@@ -15,7 +15,7 @@ from jaxda.io.cells.messages import counted, listing
 from jaxda.io.cells.names import look_up, plain
 from jaxda.io.cells.options import as_list
 from jaxda.io.disk.netcdf import cf_role, decoded, find
-from jaxda.io.fields.masks import is_mask, mask_of, masked
+from jaxda.io.fields.masks import is_mask, mask_of, masked, without_stale_range
 
 
 def fields_from(
@@ -48,6 +48,8 @@ def fields_from(
     dataset = decoded(data, times=False)
     along = member_dimension(dataset, member)
     names = state_variables(dataset, along, variables)
+    computed = [name for name in names if "dtype" not in data[name].encoding]  # not as stored
+    dataset = dataset.assign({name: without_stale_range(dataset[name]) for name in computed})
     grids = by_grid(dataset, names, along)
     placed = [grid for grid in grids if grid]
     if len(placed) != 1:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxda.io.cells.missing import HUGE
+from jaxda.io.cells.missing import HUGE, are_measured, is_customary
 from jaxda.io.disk.netcdf import out_of_range, unwritten
 
 # The masks of ROMS, NEMO, MOM6, MITgcm and POP. Each is positive in the water.
@@ -37,6 +37,22 @@ def masked(array: xr.DataArray) -> np.ndarray:
         if not is_gap(ends).any():
             return values
     return np.where(is_gap(array), np.nan, values)
+
+
+def without_stale_range(array: xr.DataArray) -> xr.DataArray:
+    """A computed field, such as an anomaly, without a valid range that no longer describes it.
+
+    xarray's arithmetic keeps attributes. Customary codes outside the range are still missing.
+    """
+    stale = array.attrs.keys() & {"valid_range", "valid_min", "valid_max"}
+    if not stale:
+        return array
+    beyond = array.values[outside := out_of_range(array)]
+    if len(np.unique(beyond)) < len(beyond) and not are_measured(beyond):  # placeholders repeat
+        return array
+    fresh = array.copy(data=np.where(outside & is_customary(array.values), np.nan, array.values))
+    fresh.attrs = {key: value for key, value in array.attrs.items() if key not in stale}
+    return fresh
 
 
 def is_mask(name: Hashable, variable: xr.Variable) -> bool:
