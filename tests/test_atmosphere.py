@@ -11,8 +11,8 @@ import jaxda as da
 
 pytestmark = pytest.mark.slow
 NOTEBOOK = Path(__file__).parents[1] / "notebooks" / "8-atmosphere.ipynb"
-HORIZONTAL = [(600.0, None), (800.0, None)]
-VERTICAL = (900.0, 0.4)
+HORIZONTAL = [(width, None) for width in (600.0, 700.0, 800.0, 950.0)]
+VERTICAL = (1100.0, 0.4)  # the best on networks 3 and 4
 
 
 @pytest.fixture(scope="module")
