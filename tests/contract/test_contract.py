@@ -25,13 +25,18 @@ OUTPUTS = ("mean", "std", "forecast_mean", "forecast_std", "innovation")
 BY_DEFAULT = {"KF", "EKF", "UKF", "LETKF"}
 
 
-def marks(name):
-    return [pytest.mark.xdist_group(name), *[pytest.mark.extended] * (name not in BY_DEFAULT)]
+def marked(mark):
+    def marks(name):
+        return [pytest.mark.xdist_group(name), *[mark] * (name not in BY_DEFAULT)]
+
+    return [pytest.param(e, id=e.name, marks=marks(e.name)) for e in ENTRIES]
 
 
-@pytest.fixture(
-    scope="module", params=[pytest.param(e, id=e.name, marks=marks(e.name)) for e in ENTRIES]
-)
+# What tests the driver more than the filter leaves the rest to `-m slow`.
+of_the_driver = pytest.mark.parametrize("entry", marked(pytest.mark.slow), indirect=True)
+
+
+@pytest.fixture(scope="module", params=marked(pytest.mark.extended))
 def entry(request):
     yield request.param
     gradient.cache_clear()
@@ -129,6 +134,7 @@ def test_split_run_equals_the_whole(entry, plain):
     assert_allclose(first.log_likelihood + second.log_likelihood, plain.log_likelihood, 1e-12)
 
 
+@of_the_driver
 def test_jit_may_close_over_the_problem_and_an_earlier_state(entry, plain):
     filter, system, prior, obs = build(entry, parameters(entry))
     later = da.Observations(obs.times + obs.times[-1], obs.values, locations=obs.locations)
@@ -137,6 +143,7 @@ def test_jit_may_close_over_the_problem_and_an_earlier_state(entry, plain):
         assert jax.eval_shape(call).mean.shape == (CYCLES, N)
 
 
+@of_the_driver
 def test_own_scan_equals_the_driver_when_the_first_observation_is_at_t0(entry):
     filter, system, prior, obs = build(entry, parameters(entry))
     t0, key = problem.TIMES[0], jax.random.key(0)
