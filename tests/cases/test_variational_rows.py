@@ -16,9 +16,8 @@ ROWS = {  # the cycles of each run, and the methods
     "kuramoto": (3000, "LETKF-4 LETKF LETKF-16 ETKF-13 ETKF OI climatology"),
     "advection": (100, "EnKF"),
 }
-SEEDS = {
-    ("kuramoto", "LETKF-16"): 15
-}  # a quarter of its runs diverge, which sways a median of five
+# A quarter of this row's runs diverge, which sways a median of five.
+SEEDS = {("kuramoto", "LETKF-16"): 15}
 
 
 @functools.cache

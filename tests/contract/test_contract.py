@@ -20,8 +20,8 @@ from tests.reference import kalman_filter, rough_products
 ENTRIES = entries()
 OUTPUTS = ("mean", "std", "forecast_mean", "forecast_std", "innovation")
 
-# These take the whole suite by default. The rest take their exact limit, and the whole suite under
-# `-m extended`: compiling it for every filter is half the time of all the tests.
+# These take the whole suite by default. The others take their exact limit, and the rest under
+# `-m extended` or `-m slow`: compiling it for every filter is half the time of all the tests.
 BY_DEFAULT = {"KF", "EKF", "UKF", "LETKF"}
 
 
@@ -32,7 +32,7 @@ def marked(mark):
     return [pytest.param(e, id=e.name, marks=marks(e.name)) for e in ENTRIES]
 
 
-# What tests the driver more than the filter leaves the rest to `-m slow`.
+# These check the driver more than the filter, so the other filters take them under `-m slow`.
 of_the_driver = pytest.mark.parametrize("entry", marked(pytest.mark.slow), indirect=True)
 
 
